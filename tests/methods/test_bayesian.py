@@ -21,13 +21,14 @@ from qrbench.fitting import fit
 from qrbench.localisation import Localisation
 from qrbench.models import Function, Lorenz96, Selection
 from qrbench.problem import Problem
-from qrbench_methods.bayesian._cycle import Cycle
-from qrbench_methods.bayesian._densities import log_likelihoods
-from qrbench_methods.bayesian._parameters import tabulate
+from qrbench_methods._innovation_likelihood.cycle import Cycle
+from qrbench_methods._innovation_likelihood.densities import log_likelihoods
+from qrbench_methods._innovation_likelihood.derivatives import Posterior, differentiate
+from qrbench_methods._innovation_likelihood.parameters import tabulate
 from qrbench_methods.bayesian.augmentation import StateAugmentation
 from qrbench_methods.bayesian.grid import BayesGrid
 from qrbench_methods.bayesian.nested import NestedEnKF
-from qrbench_methods.bayesian.normal import BayesNormal, Posterior, differentiate
+from qrbench_methods.bayesian.normal import BayesNormal
 from qrbench_methods.bayesian.particle import BayesParticle
 from qrbench_methods.bayesian.stroud_bengtsson import StroudBengtsson
 from qrbench_methods.bayesian.wishart import BayesWishart

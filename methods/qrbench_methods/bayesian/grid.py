@@ -11,10 +11,10 @@ from qrbench.linalg.dense import copy
 from qrbench.method import Method
 from qrbench.problem import Problem
 from qrbench.result import Estimate
+from qrbench_methods._innovation_likelihood.cycle import Cycle, average, finish_cycle
+from qrbench_methods._innovation_likelihood.densities import Densities, log_likelihoods, normalise, retention
+from qrbench_methods._innovation_likelihood.parameters import tabulate
 from qrbench_methods.bayesian._archive import Archive, replay, store
-from qrbench_methods.bayesian._cycle import Cycle, average, finish_cycle
-from qrbench_methods.bayesian._densities import Densities, log_likelihoods, normalise, retention
-from qrbench_methods.bayesian._parameters import tabulate
 
 _MOST_AXES = 3
 _MOST_MOVES = 30  # of the grid in one cycle

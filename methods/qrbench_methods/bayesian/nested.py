@@ -13,8 +13,8 @@ from qrbench.linalg.symmetric import trace, whiten
 from qrbench.method import Method
 from qrbench.problem import Problem
 from qrbench.result import HISTORY_COLUMNS, Estimate, States
-from qrbench_methods.bayesian._densities import retention
-from qrbench_methods.bayesian._parameters import Parameters, coefficients, install
+from qrbench_methods._innovation_likelihood.densities import retention
+from qrbench_methods._innovation_likelihood.parameters import Parameters, coefficients, install
 
 
 class NestedEnKF(Method):

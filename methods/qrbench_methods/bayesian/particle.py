@@ -11,9 +11,9 @@ from qrbench.linalg.symmetric import Envelope, Symmetric, add_coloured, factoris
 from qrbench.method import Method
 from qrbench.problem import Problem
 from qrbench.result import Estimate
-from qrbench_methods.bayesian._cycle import Cycle, average, finish_cycle
-from qrbench_methods.bayesian._densities import log_likelihoods, normalise, retention
-from qrbench_methods.bayesian._parameters import Parameters, tabulate
+from qrbench_methods._innovation_likelihood.cycle import Cycle, average, finish_cycle
+from qrbench_methods._innovation_likelihood.densities import log_likelihoods, normalise, retention
+from qrbench_methods._innovation_likelihood.parameters import Parameters, tabulate
 
 _MOST_STAGES = 30
 

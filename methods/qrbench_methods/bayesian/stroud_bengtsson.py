@@ -12,7 +12,7 @@ from qrbench.linalg.symmetric import factorise
 from qrbench.method import Method
 from qrbench.problem import Problem
 from qrbench.result import Estimate
-from qrbench_methods.bayesian._densities import retention
+from qrbench_methods._innovation_likelihood.densities import retention
 
 
 class StroudBengtsson(Method):

@@ -13,7 +13,7 @@ from qrbench.linalg.symmetric import Symmetric, factorise, set_outer, whiten
 from qrbench.method import Method
 from qrbench.problem import Problem
 from qrbench.result import Estimate
-from qrbench_methods.bayesian._densities import normalise
+from qrbench_methods._innovation_likelihood.densities import normalise
 
 
 class BayesWishart(Method):

@@ -8,9 +8,9 @@ from qrbench.linalg.symmetric import factorise, solve
 from qrbench.method import Method
 from qrbench.problem import Problem
 from qrbench.result import Estimate
-from qrbench_methods.bayesian._cycle import Cycle, finish_cycle
-from qrbench_methods.bayesian._parameters import coefficients
-from qrbench_methods.bayesian.normal import Posterior, differentiate
+from qrbench_methods._innovation_likelihood.cycle import Cycle, finish_cycle
+from qrbench_methods._innovation_likelihood.derivatives import Posterior, differentiate
+from qrbench_methods._innovation_likelihood.parameters import coefficients
 
 # The width of the penalty that holds still what a sample does not determine.
 _SPREAD = 1.0
@@ -26,9 +26,10 @@ class Dee(Method):
     has `values` for each parameter; with that many in one cycle, nothing is pooled. The sample's estimate
     is one step of Fisher scoring from the running one. That has the full maximum's precision on a large
     sample, and on a small one is not cut off at zero variance, which would bias the mean over time. A
-    weak penalty keeps the step finite, and the running variances stay positive. The parameters are those of
-    bayes-normal: past `most_parameters`, or where one innovation cannot tell them apart, the first guesses
-    are only scaled. Each analysis uses the estimate from before its own innovation.
+    weak penalty keeps the step finite; it fades as samples add up, or it would hold a first guess that is far
+    too small. The running variances stay positive. The parameters are those of bayes-normal: past
+    `most_parameters`, or where one innovation cannot tell them apart, the first guesses are only scaled.
+    Each analysis uses the estimate from before its own innovation.
 
     Limits. One innovation sees only H Q Hᵀ + R. Where the two terms have the same shape, the first
     guesses decide the split, and the estimate carries a warning. Q can then end further from the truth than
@@ -74,7 +75,8 @@ def _run(c: Cycle, p: Posterior, schedule: Schedule, sample_size: int) -> None:
         if values >= sample_size:
             for i in range(len(step)):
                 unit = max(p.phi[i], guess[i]) if is_variance[i] else 1.0
-                information.values[information.envelope.diagonal[i]] += p.prior_precision[i] / unit**2
+                penalty = (1.0 - kept) * p.prior_precision[i] / unit**2
+                information.values[information.envelope.diagonal[i]] += penalty
             factorise(information)
             solve(information, as_column(step))  # the sample's estimate, less the running one
             for i in range(len(step)):

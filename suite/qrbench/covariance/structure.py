@@ -60,6 +60,11 @@ class Structure(Struct):
         return [f"[{self.envelope.row[e] + 1},{self.envelope.column[e] + 1}]" for e in entries]
 
     @property
+    def leaves(self) -> "list[Structure]":
+        """The blocks along the diagonal, with blocks of blocks flattened."""
+        return [self]
+
+    @property
     def lengths(self) -> Indices:
         """Which parameters are length scales."""
         surplus = np.cumsum(self.curve_stop - self.curve_start - 2)

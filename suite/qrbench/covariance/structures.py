@@ -145,3 +145,7 @@ class Blocks(Structure):
     @property
     def names(self) -> list[str]:
         return [f"[block {number}]{name}" for number, b in enumerate(self.blocks, 1) for name in b.names]
+
+    @property
+    def leaves(self) -> list[Structure]:
+        return [leaf for block in self.blocks for leaf in block.leaves]

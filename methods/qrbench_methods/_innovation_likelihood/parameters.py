@@ -80,14 +80,9 @@ def _longest_when_cut(bands: int) -> float:
     return float(-1 / np.log(ratio))
 
 
-def _leaves(structure: Structure) -> list[Structure]:
-    inner = getattr(structure, "blocks", None)
-    return [structure] if inner is None else [leaf for block in inner for leaf in _leaves(block)]
-
-
 def _reduced(c: Covariance, level: int) -> list[_Block]:
     """Level 0 keeps all parameters; 1, each block's scale and length; 2, its scale; 3, one scale."""
-    leaves = _leaves(c.structure)
+    leaves = c.structure.leaves
     pieces = np.split(c.values, np.cumsum([len(leaf.cell) for leaf in leaves])[:-1])
     blocks = []
     for leaf, values in zip(leaves, pieces):

@@ -22,8 +22,8 @@ from qrbench.models import Linear
 from qrbench.models.operator import apply
 from qrbench.problem import Problem
 from qrbench.result import Estimate
-from qrbench_methods.bayesian._densities import Densities
-from qrbench_methods.bayesian._parameters import Parameters, install
+from qrbench_methods._innovation_likelihood.densities import Densities
+from qrbench_methods._innovation_likelihood.parameters import Parameters, install
 
 
 class Cycle(Struct):

@@ -11,7 +11,7 @@ from qrbench.errors import DivergedError
 from qrbench.filters.schedule import Schedule
 from qrbench.filters.state import Filter
 from qrbench.linalg.symmetric import Envelope
-from qrbench_methods.bayesian._parameters import Parameters
+from qrbench_methods._innovation_likelihood.parameters import Parameters
 
 _SIDE_BY_SIDE = 64
 
