@@ -22,3 +22,7 @@ def unknown_name(kind: str, name: str, valid: Iterable[str]) -> InputError:
     nearest = get_close_matches(name.lower(), names, n=3, cutoff=0.5)
     hint = f"Did you mean {', '.join(nearest)}?" if nearest else f"Choose from: {', '.join(names) or 'none'}."
     return InputError(f"Unknown {kind} {name!r}. {hint}")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

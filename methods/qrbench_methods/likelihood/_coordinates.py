@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from qrbench.compiled import Vector
-from qrbench.covariance import Blocks, Structure, Symmetric
+from qrbench.covariance import Structure, Symmetric
 from qrbench.covariance.groups import ScaleGroups
 from qrbench.likelihood.parameters import Parameters
 from qrbench.problem import Problem
@@ -107,18 +107,12 @@ class _Correlated:
         return np.where(self.off, by_entry, by_log)
 
 
-def _leaves(structure: Structure) -> list[Structure]:
-    if isinstance(structure, Blocks):
-        return [leaf for block in structure.blocks for leaf in _leaves(block)]
-    return [structure] if structure.count else []
-
-
 class AllParameters:
     """Every parameter of both structures."""
 
     def __init__(self, problem: Problem, Q: Symmetric, R: Symmetric) -> None:
         self.raw = Parameters(problem)
-        leaves = _leaves(problem.Q_structure) + _leaves(problem.R_structure)
+        leaves = [leaf for leaf in problem.Q_structure.leaves + problem.R_structure.leaves if leaf.count]
         self.cuts = np.cumsum([leaf.count for leaf in leaves])[:-1]
         self.parts: list[_Positive | _Correlated] = []
         for leaf, guess in zip(leaves, np.split(self.raw.of(Q, R), self.cuts)):

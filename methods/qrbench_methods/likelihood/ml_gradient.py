@@ -6,7 +6,7 @@ from qrbench.compiled import Vector
 from qrbench.covariance import Symmetric
 from qrbench.errors import DivergedError
 from qrbench.filters.state import LARGEST_DENSE
-from qrbench.likelihood import check_limits, joined, pair
+from qrbench.likelihood import check_limits, joined, kept_track
 from qrbench.likelihood.newton import Newton
 from qrbench.likelihood.parameters import Parameters
 from qrbench.likelihood.uncertainty import add_uncertainty
@@ -70,10 +70,7 @@ class MlGradient(Method):
         extended = Estimate()
         with suppress(DivergedError):
             extended = _by_score(problem, KalmanSmoother(problem), *with_score)
-            extended.passes += 1
-            rival = chosen.loglik(*pair(extended, problem))
-            # Sampling noise alone puts an ensemble behind, so even a small lead means that linearising fails.
-            if extended.loglik is not None and extended.loglik > rival - np.sqrt(problem.cycles) / 2:
+            if kept_track(extended, chosen, problem):
                 return extended
         estimate = joined(extended, _by_values(problem, chosen, start, *without_score))
         estimate.notes.append("The extended Kalman filter lost track, so the ensemble's likelihood was used.")

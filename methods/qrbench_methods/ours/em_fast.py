@@ -1,7 +1,7 @@
 import numpy as np
 
 from qrbench.errors import DivergedError
-from qrbench.likelihood import climb, joined, pair
+from qrbench.likelihood import climb, joined, kept_track
 from qrbench.method import Method
 from qrbench.problem import Problem
 from qrbench.result import Estimate
@@ -47,16 +47,10 @@ class EmFast(Method):
             return climb(problem, chosen, None, self.iterations, self.tol)
         try:
             extended = climb(problem, KalmanSmoother(problem), None, self.iterations, self.tol)
-            extended.passes += 1
-            if _kept_track(extended, chosen.loglik(*pair(extended, problem)), problem):
+            if kept_track(extended, chosen, problem):
                 return extended
         except DivergedError:
             extended = Estimate()
         estimate = joined(extended, climb(problem, chosen, None, self.iterations, self.tol))
         estimate.notes.append("The extended Kalman filter lost track, so the ensemble smoother was used.")
         return estimate
-
-
-def _kept_track(extended: Estimate, ensemble_loglik: float, problem: Problem) -> bool:
-    # Sampling noise alone puts an ensemble behind, so even a small lead means that linearising fails.
-    return extended.loglik is not None and extended.loglik > ensemble_loglik - np.sqrt(problem.cycles) / 2

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from qrbench.covariance import Blocks, Structure
-from qrbench.errors import InputError
+from qrbench.covariance import Structure
+from qrbench.errors import InputError, counted
 from qrbench.observations import Observations
-from qrbench.observations.table import counted
 from qrbench.spec import ModelSpec
 
 _LEAVE_OUT = "Leave it out (observations.columns, and its row of H), or hold R fixed"
@@ -61,12 +60,6 @@ def check_data(data: Observations, spec: ModelSpec) -> list[str]:
     return warnings
 
 
-def _leaves(structure: Structure) -> list[Structure]:
-    if isinstance(structure, Blocks):
-        return [leaf for block in structure.blocks for leaf in _leaves(block)]
-    return [structure]
-
-
 def _own_variance(structure: Structure) -> np.ndarray:
     """For each sensor, whether its variance is a parameter that it shares with no other."""
     cells = structure.cell[structure.envelope.diagonal]
@@ -103,7 +96,7 @@ def _check_sensor(name: str, source: str, values: np.ndarray, has_own_variance: 
 def _check_amount(data: Observations, present: np.ndarray, spec: ModelSpec) -> list[str]:
     rows = int(present.any(axis=1).sum())
     for letter, structure in (("R", spec.R.structure), ("Q", spec.Q.structure)):
-        for leaf in _leaves(structure):
+        for leaf in structure.leaves:
             if leaf.kind == "full" and leaf.size > 1 and rows <= leaf.size + 1:
                 raise InputError(
                     f"{data.source}: too few data: a full {leaf.size} × {leaf.size} {letter} needs more than "

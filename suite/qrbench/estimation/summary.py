@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from qrbench.observations.table import counted
+from qrbench.errors import counted
 from qrbench.problem import Problem
 
 if TYPE_CHECKING:

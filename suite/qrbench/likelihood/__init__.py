@@ -58,6 +58,14 @@ def pair(estimate: Estimate, problem: Problem) -> tuple[Symmetric, Symmetric]:
     return estimate.Q or problem.Q0, estimate.R or problem.R0
 
 
+def kept_track(extended: Estimate, ensemble: KalmanSmoother | EnsembleSmoother, problem: Problem) -> bool:
+    """Whether the extended Kalman filter predicts as well as the ensemble, whose pass adds to its cost."""
+    extended.passes += 1
+    rival = ensemble.loglik(*pair(extended, problem))
+    # Sampling noise alone puts an ensemble behind, so even a small lead means that linearising fails.
+    return extended.loglik is not None and extended.loglik > rival - np.sqrt(problem.cycles) / 2
+
+
 def joined(earlier: Estimate, later: Estimate) -> Estimate:
     """The later estimate, with the earlier one's passes and history before its own."""
     if earlier.history is not None and later.history is not None:

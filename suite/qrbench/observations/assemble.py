@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qrbench.errors import InputError
+from qrbench.errors import InputError, counted
 from qrbench.observations import limits
 from qrbench.observations.cells import is_missing, is_number
 from qrbench.observations.numbers import decimal_mark, mask_fill_values, read_numbers
-from qrbench.observations.table import ReadOptions, Table, counted, name_key, shorten
+from qrbench.observations.table import ReadOptions, Table, name_key, shorten
 from qrbench.observations.time_axis import show_time, time_axis
 from qrbench.observations.time_columns import find_time_columns, first_cells, read_times
 

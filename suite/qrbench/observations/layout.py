@@ -8,10 +8,10 @@ from itertools import chain, islice
 
 import numpy as np
 
-from qrbench.errors import InputError
+from qrbench.errors import InputError, counted
 from qrbench.observations import limits
 from qrbench.observations.cells import CLOCK, is_missing, is_number, is_value, is_words, tidy
-from qrbench.observations.table import ReadOptions, Table, counted, name_key, shorten
+from qrbench.observations.table import ReadOptions, Table, name_key, shorten
 from qrbench.observations.time_columns import has_time_name
 
 Row = tuple[int, list[str]]  # the line's number and its cells; a blank line has none

@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from qrbench.errors import counted
 from qrbench.observations.cells import MISSING, is_number, tidy
-from qrbench.observations.table import ReadOptions, Table, counted, shorten
+from qrbench.observations.table import ReadOptions, Table, shorten
 
 # 1.234 and 1,234 are each a decimal in one convention and a whole number in the other.
 _EITHER = re.compile(r"[-+(]?[1-9]\d{0,2}[.,]\d{3}[-)]?")

@@ -113,7 +113,3 @@ def shorten(text: object, length: int = 40) -> str:
     """A user's text, quoted, short and free of control characters, for a message."""
     text = str(text)
     return repr(text if len(text) <= length else text[: length - 1] + "…")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from qrbench.errors import InputError
-from qrbench.observations.table import ReadOptions, Table, counted, shorten
+from qrbench.errors import InputError, counted
+from qrbench.observations.table import ReadOptions, Table, shorten
 
 # Calendar months, rounded decimal years and loggers' clocks all stray from an even step by less than this.
 _TOLERANCE = 0.15

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from qrbench.errors import InputError
+from qrbench.errors import InputError, counted
 from qrbench.ranking.boards import overall_board, scenario_board
 from qrbench.ranking.bootstrap import LEVEL
 from qrbench.ranking.metrics import HEADLINE, Metric, metric_named
 from qrbench.ranking.rows import FAILURES, RUN, all_rows, entrants, main_rows, opened
-from qrbench.ranking.wording import counted, rank_text
+from qrbench.ranking.wording import rank_text
 
 if TYPE_CHECKING:
     from qrbench.store import Results

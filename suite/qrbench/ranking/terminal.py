@@ -12,12 +12,13 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from qrbench.errors import counted
 from qrbench.ranking import wording
 from qrbench.ranking.boards import overall_board, scenario_board
 from qrbench.ranking.changes import Comparison
 from qrbench.ranking.metrics import HEADLINE, METRICS, Metric, metric_named
 from qrbench.ranking.rows import all_rows, entrants, main_rows, opened
-from qrbench.ranking.wording import counted, number, percent, printable, rank_span, rank_text, span
+from qrbench.ranking.wording import number, percent, printable, rank_span, rank_text, span
 
 if TYPE_CHECKING:
     from qrbench.store import Results

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from qrbench.errors import counted
 from qrbench.ranking.boards import relative_to_oracle
 from qrbench.ranking.metrics import HEADLINE
 from qrbench.ranking.rows import BASELINES, FIRST_GUESS
-from qrbench.ranking.wording import counted, excess, number
+from qrbench.ranking.wording import excess, number
 from qrbench.report.document import Block, Cell, Heading, Page, Paragraph, slug, table
 from qrbench.report.sections.boards import board_table, leaders
 from qrbench.report.study import Study, board_of
@@ -17,6 +18,7 @@ SITUATIONS = {
     "sparse": "Sparse observations",
     "r-known": "R known",
     "r-wrong": "R wrong",
+    "q-missing": "R known, Q overlooked",
     "large-state": "Large state",
     "small-ensemble": "Small ensemble",
     "drifting": "Drifting errors",

@@ -2,10 +2,11 @@
 
 from functools import partial
 
+from qrbench.errors import counted
 from qrbench.ranking import wording
 from qrbench.ranking.metrics import HEADLINE, METRICS
 from qrbench.ranking.rows import BASELINES, FIRST_GUESS, ORACLE
-from qrbench.ranking.wording import counted, excess, number, span
+from qrbench.ranking.wording import excess, number, span
 from qrbench.report.document import Block, Cell, Figure, Heading, Paragraph, SideBySide, Table, slug, table
 from qrbench.report.sections.boards import board_table, leaders, map_figure, matrix_table
 from qrbench.report.study import Study, board_of

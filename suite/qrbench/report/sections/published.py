@@ -4,8 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from qrbench.errors import InputError
-from qrbench.ranking.wording import counted
+from qrbench.errors import InputError, counted
 from qrbench.report.document import Block, Figure, Heading, Paragraph, slug, table
 
 COLUMNS = ["experiment", "quantity", "published", "ours", "tolerance", "verdict", "note"]

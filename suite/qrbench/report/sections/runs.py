@@ -2,8 +2,8 @@
 
 import pandas as pd
 
+from qrbench.errors import counted
 from qrbench.ranking.rows import FAILURES
-from qrbench.ranking.wording import counted
 from qrbench.report.document import Block, Cell, Code, Heading, Page, Paragraph, table
 from qrbench.report.study import Study
 
