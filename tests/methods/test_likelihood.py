@@ -9,6 +9,7 @@ from qrbench.fitting import fit
 from qrbench.localisation import Localisation
 from qrbench.models import Lorenz96, Selection
 from qrbench.problem import Problem
+from qrbench.scenario import scenarios
 from qrbench.smoothing import KalmanSmoother
 from qrbench_methods.likelihood._coordinates import AllParameters
 from qrbench_methods.likelihood.dee import Dee
@@ -127,6 +128,11 @@ def test_dee_recovers_q_where_r_is_known(interval):
     known = PAIR | {"R0": PAIR["R"], "R_structure": Fixed(PAIR["R"])}
     problem, _ = simulate(5000 * interval, **known, missing=0.1, interval=interval)
     assert error(fit(Dee(), problem).Q, PAIR["Q"]) < 0.15
+
+
+def test_dee_leaves_a_first_guess_that_is_far_too_small():
+    problem = scenarios()["l96-q-missing"].simulate(1000, 0).problem
+    assert fit(Dee(), problem).Q.diagonal()[0] == pytest.approx(0.01, rel=0.6)
 
 
 def test_dee_on_one_sample_is_its_maximum_likelihood():
