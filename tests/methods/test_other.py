@@ -7,6 +7,8 @@ from qrbench.covariance import Diagonal, Fixed, Scalar
 from qrbench.errors import NotApplicableError
 from qrbench.filters.state import Filter
 from qrbench.fitting import fit
+from qrbench.protocol import run_cell
+from qrbench.scenario import scenarios
 from qrbench_methods.other.analysis_increments import AnalysisIncrements
 from qrbench_methods.other.covariance_matching import CovarianceMatching
 from qrbench_methods.other.efsr import Efsr, sensitivities
@@ -89,6 +91,14 @@ def test_efsr_finds_the_optimal_gain_when_R_is_known():
     estimate = fit(Efsr(), problem)
     assert estimate.converged
     assert estimate.inflation == pytest.approx(best / (0.95**2 * best / (best + 1) + 4), rel=0.1)
+
+
+def test_efsr_steps_back_from_an_inflation_that_blows_the_filter_up():
+    outcome = run_cell(scenarios()["l96-q-missing"], Efsr(), 1000, 0)
+    _, _, _, inflation, loglik = outcome.arrays["history"].T
+    assert np.isnan(loglik[1])
+    assert inflation[:3] == pytest.approx([1, 2, 2**0.5])
+    assert outcome.row["rmse"] < 0.4  # the first guess gives over 2
 
 
 def test_efsr_moves_R_alone_to_the_optimal_gain():

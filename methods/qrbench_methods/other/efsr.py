@@ -2,7 +2,7 @@ import numpy as np
 
 from qrbench.compiled import Matrix, Vector, kernel
 from qrbench.covariance.groups import ScaleGroups, unit_weights
-from qrbench.errors import InputError
+from qrbench.errors import DivergedError, InputError
 from qrbench.filters.cycle import advance, analyse, measure, perturb
 from qrbench.filters.state import Filter
 from qrbench.linalg.dense import centre, copy, product, product_transposed
@@ -22,9 +22,10 @@ class Efsr(Method):
 
     The paper gives a sensitivity and leaves the step to the user. Here each factor follows the sign of
     its sensitivity over the window, by a step that starts at twofold and is halved whenever the sign
-    turns. Each set of observations that R's structure lets vary alone has its own factor. The forecast
-    is one cycle long, its error is weighted by the first-guess precisions of Q, and the localisation does
-    not move with the flow. On a Kalman filter, exact covariances replace the ensemble's.
+    turns. A step that blows the filter up is taken halfway back. Each set of observations that R's
+    structure lets vary alone has its own factor. The forecast is one cycle long, its error is weighted by
+    the first-guess precisions of Q, and the localisation does not move with the flow. On a Kalman filter,
+    exact covariances replace the ensemble's.
 
     Only the gain affects a forecast, so a common factor on R and the forecast covariance goes unseen.
     Where all of R is unknown, it therefore ends as far off as the first guess of Q is: the RMSE can be good
@@ -63,11 +64,19 @@ class Efsr(Method):
         for done in range(self.iterations):
             f = Filter(problem, seed, self.filter, members=self.members, R=R)
             f.inflation = inflation
-            by_variance = sensitivities(f)
-            history.append(history_row(done, None, R, inflation, f.loglik))
-            sign = np.sign(np.r_[-by_variance.sum() * inflate, groups.free * groups.totals(by_variance)])
-            steps[sign * last_sign < 0] /= 2
-            logs, last_sign = np.clip(logs - sign * steps, -_WIDEST, _WIDEST), sign
+            try:
+                by_variance = sensitivities(f)
+            except DivergedError:
+                if not done:
+                    raise
+                history.append(history_row(done, None, R, inflation))
+                turned, sign = last_sign != 0, -last_sign
+            else:
+                history.append(history_row(done, None, R, inflation, f.loglik))
+                sign = np.sign(np.r_[-by_variance.sum() * inflate, groups.free * groups.totals(by_variance)])
+                turned, last_sign = sign * last_sign < 0, sign
+            steps[turned] /= 2
+            logs = np.clip(logs - sign * steps, -_WIDEST, _WIDEST)
             R, inflation = groups.scaled(np.exp(logs[1:])), problem.inflation * float(np.exp(logs[0]))
             converged = bool((steps * abs(sign) < self.tol).all())
             if converged:
