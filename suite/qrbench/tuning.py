@@ -17,14 +17,17 @@ from qrbench.registry import load_method, select_methods
 from qrbench.scenario import select_scenarios
 
 SEED = 2000
-REPLICATES = 2
+LINEAR_REPLICATES, OTHER_REPLICATES = 6, 2
 SCENARIOS = (
     "ar1",
     "ar1-drift",
     "linear-2d",
+    "linear-partial",
     "l63-additive",
     "l63-additive-every10",
+    "l63-additive-x1",
     "l96-dense",
+    "l96-q-missing",
     "l96-sparse",
 )
 MOST_CANDIDATES = 4
@@ -48,13 +51,16 @@ def describe(settings: dict[str, Any]) -> str:
 
 
 def _rmses(source: str, settings: dict[str, Any], scenarios: Sequence[str]) -> np.ndarray:
-    """NaN where the method does not apply, and infinite where it fails."""
+    """By scenario and replicate; NaN where the method does not apply, and infinite where it fails."""
     threadpool_limits(1)
     method = load_method(source).with_settings(settings)
-    rows = [run_cell(s, method, SEED, r).row for s in select_scenarios(scenarios) for r in range(REPLICATES)]
-    return np.array(
-        [{"ok": row["rmse_headline"], "skipped": np.nan}.get(row["status"], np.inf) for row in rows]
-    )
+    chosen = select_scenarios(scenarios)
+    rmses = np.full((len(chosen), max(LINEAR_REPLICATES, OTHER_REPLICATES)), np.nan)
+    for own, scenario in zip(rmses, chosen):
+        for replicate in range(LINEAR_REPLICATES if scenario.linear else OTHER_REPLICATES):
+            row = run_cell(scenario, method, SEED, replicate).row
+            own[replicate] = {"ok": row["rmse_headline"], "skipped": np.nan}.get(row["status"], np.inf)
+    return rmses
 
 
 def tune(
@@ -83,12 +89,14 @@ def _judged(
     method: Method, trials: list[tuple[dict[str, Any], np.ndarray]], oracle: np.ndarray
 ) -> list[dict[str, Any]]:
     ratios = np.minimum([rmse / oracle for _, rmse in trials], _WORST_RATIO)
-    shared = ratios[:, ~np.isnan(ratios).any(axis=0)]
-    if not shared.size:
+    shared = ~np.isnan(ratios).any(axis=0)
+    if not shared.any():
         raise InputError(
             f"{method.name} applies to none of the tuning scenarios; name others with --scenario."
         )
-    means = np.exp(np.log(shared).mean(axis=1))
+    # Each scenario counts the same, however many replicates it has.
+    weights = (shared / np.maximum(shared.sum(axis=1, keepdims=True), 1))[shared]
+    means = np.exp(np.average(np.log(ratios[:, shared]), axis=1, weights=weights))
     is_default = np.array([method.with_settings(settings) == method for settings, _ in trials])
     winner = np.argmin(means * np.where(is_default, 1 - _DRAW, 1))
     return [
@@ -96,7 +104,7 @@ def _judged(
             "method": method.name,
             "settings": describe(settings),
             "rmse_ratio": round(mean, 4),
-            "runs": shared.shape[1],
+            "runs": int(shared.sum()),
             "best": place == winner,
         }
         for place, ((settings, _), mean) in enumerate(zip(trials, means))

@@ -3,6 +3,7 @@ import pytest
 from scipy import linalg, optimize, stats
 
 from linear_cases import F, H, Q, R, simulate
+from qrbench.baselines import Oracle
 from qrbench.covariance import Fixed, Symmetric
 from qrbench.errors import InputError, NotApplicableError
 from qrbench.filters.cycle import run
@@ -11,6 +12,8 @@ from qrbench.fitting import fit
 from qrbench.localisation import Localisation
 from qrbench.models import Lorenz96, Selection
 from qrbench.problem import Problem
+from qrbench.protocol import run_cell
+from qrbench.scenario import scenarios
 from qrbench_methods.inflation._serial import Evidence
 from qrbench_methods.inflation.anderson import InflationAnderson, gaussian_posterior
 from qrbench_methods.inflation.enkf_n import EnkfN, dual_inflation
@@ -160,3 +163,9 @@ def test_bad_settings_are_refused(method):
 def test_miyoshi_skips_exact_observations():
     with pytest.raises(NotApplicableError, match="zero"):
         fit(InflationMiyoshi(), simulate(20, R0=np.diag([0.0, 1.0]))[0])
+
+
+@pytest.mark.parametrize("method", [InflationMiyoshi(), InflationAnderson(), InflationGharamti()])
+def test_default_inflation_makes_up_for_a_missing_q_where_r_is_known(method):
+    found, oracle = (run_cell(scenarios()["l96-q-missing"], m, 1000, 1).row for m in (method, Oracle()))
+    assert found["rmse"] < 1.15 * oracle["rmse"]

@@ -48,13 +48,15 @@ def likelihood_gain(e: Evidence, start: float, stop: float) -> float:
 
 
 def adapt_serially(
-    f: Filter, posterior: Callable[..., Any], spread: float, damping: float, evidence: Evidence
+    f: Filter, posterior: Callable[..., Any], spread: float, damping: float | None, evidence: Evidence
 ) -> Estimate:
     """`posterior` is a kernel from the evidence and a prior's mode and spread to the new mode and spread."""
     if not 0 < evidence.least_spread <= spread < np.inf:
         raise InputError(
             f"The inflation needs 0 < least_spread <= spread, not {evidence.least_spread} and {spread}."
         )
+    if damping is None:
+        damping = 0.9 if "R" in f.problem.unknown else 1.0
     if not 0 <= damping <= 1:
         raise InputError(f"The inflation's damping must be from 0 to 1, not {damping}.")
     mean = MeanInflation(f, local=True)

@@ -19,9 +19,10 @@ class InflationAnderson(Method):
     before. Only R's diagonal is used.
 
     It takes R as known, and answers one that is too small by inflating. Where part of the state is not
-    observed, that is worse than no inflation, and without damping the filter can blow up. The damping has
-    its price where R is right and Q too small: there `damping=1` is much the better setting. Like
-    `inflation-miyoshi`, it can deflate unobserved variables too far.
+    observed, that is worse than no inflation, and without damping the filter can blow up. But where R is
+    right and Q too small, damping holds back an inflation that is needed. So by default it is 1 (none) where
+    R is given, and 0.9 where R is a guess. Like `inflation-miyoshi`, it can deflate unobserved variables too
+    far.
     """
 
     name = "inflation-anderson"
@@ -32,11 +33,11 @@ class InflationAnderson(Method):
     source_checked = "DART's adaptive inflation module; the paper was not opened"
     needs = "any filter"
     cost = "one filter pass; linear in the state if localised"
-    tunable = {"least_spread": (0.05, 0.2), "damping": (0.9, 1.0)}
+    tunable = {"least_spread": (0.05, 0.2), "damping": (None, 0.9)}
 
     spread: float = 0.6
-    least_spread: float = 0.2
-    damping: float = 0.9
+    least_spread: float = 0.05
+    damping: float | None = None
     members: int | None = None
     filter: str | None = None
 

@@ -40,7 +40,7 @@ class EnkfN(Method):
     cost = "one filter pass, with an eigenproblem a cycle and a half-width"
     tunable = {"certainty": (0.5, 1.0, 2.0, 4.0)}
 
-    certainty: float = 4.0
+    certainty: float = 1.0
     rotate: bool = False
     members: int | None = None
     filter: Literal["enkf", "denkf", "etkf", "letkf"] | None = None

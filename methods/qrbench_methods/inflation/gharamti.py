@@ -19,7 +19,7 @@ class InflationGharamti(Method):
     favours, which is the nearer one except after an outlier. On a Kalman filter there is no term for the
     ensemble's size. The other deviations and limits are those of `inflation-anderson`, but under an R
     that is too small it inflates further (1.4 against 1.1 on `l96-sparse`), and it can lose the state on
-    `l96-patchy` and `l96-sparser` even with damping.
+    `l96-sparser` even with damping.
     """
 
     name = "inflation-gharamti"
@@ -30,11 +30,11 @@ class InflationGharamti(Method):
     source_checked = "DART's adaptive inflation module; the paper was not opened"
     needs = "any filter"
     cost = "one filter pass; linear in the state if localised"
-    tunable = {"least_spread": (0.05, 0.2), "damping": (0.9, 1.0)}
+    tunable = {"least_spread": (0.05, 0.2), "damping": (None, 0.9)}
 
     spread: float = 0.6
     least_spread: float = 0.2
-    damping: float = 0.9
+    damping: float | None = None
     members: int | None = None
     filter: str | None = None
 

@@ -14,14 +14,13 @@ class InflationMiyoshi(Method):
     """Updates the inflation by a scalar Kalman filter, whose observation is the innovation variance that R
     leaves unexplained. With localisation, each variable has its own.
 
-    `spread` is the fixed prior standard deviation of the inflation; the author's code has 0.04. The
-    estimate is the time mean. It runs on any filter, not only the LETKF, and only R's diagonal is used.
+    `spread` is the fixed prior standard deviation of the inflation. By default it is 0.04, as in the author's
+    code, where R is given, and 0.01 where R is a guess. The estimate is the time mean. It runs on any filter,
+    not only the LETKF, and only R's diagonal is used.
 
     It takes R as known, and answers one that is too small by inflating. Where part of the state is not
-    observed, that is worse than no inflation, and the filter can blow up. With `spread=0.04`,
-    on `l96-sparse` the inflation
-    settles near 1.8 under the first guess of R, and near 0.9 under the true R. Under the first
-    guess it diverges on `l96-patchy` and loses the state on `l96-sparser`; under the true R it tracks both.
+    observed, that is worse than no inflation, and the filter can blow up. With `spread=0.04`, the inflation
+    on `l96-sparse` settles near 1.8 under the first guess of R, and near 0.9 under the true R.
 
     Even with the true R, the factor that fits the observed variables can be too low for the others: on
     `l63-additive-x1` it is near 0.5, where a fixed 0.8 to 0.9 has the least error.
@@ -35,9 +34,9 @@ class InflationMiyoshi(Method):
     source_checked = "formulas taken from the author's LETKF code; the paper was not opened"
     needs = "any filter; R with a positive diagonal"
     cost = "one filter pass; linear in the state if localised"
-    tunable = {"spread": (0.01, 0.04, 0.1, 0.3)}
+    tunable = {"spread": (None, 0.01, 0.04, 0.1)}
 
-    spread: float = 0.01
+    spread: float | None = None
     members: int | None = None
     filter: str | None = None
 
@@ -45,11 +44,13 @@ class InflationMiyoshi(Method):
         return None if problem.R0.diagonal().all() else "it divides by R's variances, and one is zero"
 
     def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:
-        if not 0 < self.spread < np.inf:
-            raise InputError(f"{self.name} needs a positive spread, not {self.spread}.")
+        usual = 0.01 if "R" in problem.unknown else 0.04
+        spread = usual if self.spread is None else self.spread
+        if not 0 < spread < np.inf:
+            raise InputError(f"{self.name} needs a positive spread, not {spread}.")
         f = Filter(problem, rng, self.filter, members=self.members)
         mean = MeanInflation(f, local=f.localised)
-        _adapt(f, mean, self.spread**2, 1 / problem.R0.diagonal())
+        _adapt(f, mean, spread**2, 1 / problem.R0.diagonal())
         return mean.result(f)
 
 

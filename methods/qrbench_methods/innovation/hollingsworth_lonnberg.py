@@ -37,7 +37,7 @@ class HollingsworthLonnberg(Iterated):
     source = "Hollingsworth and Lönnberg (1986)"
     source_checked = "the description in Tandeo et al. (2020), section 3a; the paper was not opened"
     needs = "two or more sensors with uncorrelated errors and correlated forecast errors"
-    cost = "up to 12 filter passes"
+    cost = "a filter pass an iteration"
     tunable = {"iterations": (1, 3, 6, 12)}
 
     iterations: int = 3

@@ -88,7 +88,7 @@ class BerrySauer(Method):
     Limits: one lag sees Q only through H M Q Hᵀ. With one sensor that is one number, so the rest of Q is
     not learned, and the filter can do worse than on the first guess (`linear-partial`, the Lorenz-63
     `-x1` scenarios). Q also absorbs what a small ensemble lacks in spread: on `l96-patchy`, the iterated
-    form's Q error fell from 0.8 to 0.1 on going from 40 members to 200.
+    form's Q error fell from 0.7 to 0.2 on going from 40 members to 200.
     """
 
     name = "berry-sauer"

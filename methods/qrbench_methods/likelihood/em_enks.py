@@ -19,6 +19,10 @@ class EmEnks(Method):
     then taken from the smoother's increments instead of eq. 44, as it is with `increments`. The
     prior's mean and covariance are estimated only with `prior`. By default it stops after 300
     iterations; past 10 variables after 150, and past 200 after 9.
+
+    A small localised ensemble biases Q upwards, and the iteration compounds that. On `l96-sparse` (true Q
+    0.01; two replicates) the fixed point is near 0.012 with 160 members, 0.02 with 40, 0.05 with 20 and 2
+    with 10, where the estimate is far worse than the first guess.
     """
 
     name = "em-enks"

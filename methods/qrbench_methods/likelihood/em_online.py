@@ -45,7 +45,8 @@ class EmOnline(Method):
     fitted to the structures by least squares. The steps start ten cycles on, and where the problem drifts
     they stay above 1 / `memory`. The variant with importance sampling is not implemented.
     The authors' exponent is 0.6. Its steps add up to only 30 iterations of EM in 1000 cycles, so with at
-    most 20 parameters, which can bear the noise of longer steps, the default is 0.4.
+    most 20 parameters, which can bear the noise of longer steps, the default is 0.4, and 0.3 for a
+    nonlinear model, where EM is slower still.
 
     Limits. Where EM needs hundreds of iterations, as with ten steps between observations or with Q far
     below the forecast error, Q ends well on the side of its first guess. A small ensemble's sampling error
@@ -82,7 +83,8 @@ class EmOnline(Method):
         confounded = "Q" in problem.unknown and ("R" in problem.unknown or problem.p < problem.n)
         lag = _LAG_WHERE_CONFOUNDED * confounded if self.lag is None else self.lag
         few = problem.Q_structure.count + problem.R_structure.count <= _FEW_PARAMETERS
-        exponent = (0.4 if few else 0.6) if self.exponent is None else self.exponent
+        usual = (0.4 if problem.linear else 0.3) if few else 0.6
+        exponent = usual if self.exponent is None else self.exponent
         if lag < 0 or not 0 < exponent <= 1:
             raise InputError(f"em-online needs lag >= 0 and 0 < exponent <= 1; got {lag} and {exponent}.")
         f = Filter(problem, rng, self._scheme(problem), members=self.members)

@@ -23,9 +23,10 @@ _MANY_VARIABLES = 20
 class ZhuIewpf(Method):
     """H Q Hᵀ as what R and the spread of an implicit equal-weights particle filter leave of the innovations.
 
-    The raw estimates are averaged over time, and the filter uses their mean from cycle `delay` on; a
-    `speed` above 1 forgets early cycles. Where the problem has a localisation and Q is banded, diagonal
-    or full, Q is also averaged over `window` points along its diagonals and cut off beyond `radius`.
+    The raw estimates are averaged over time, and the filter uses their mean from cycle `delay` on.
+    `speed=1` is the paper's plain mean; the default forgets early cycles, which ran on the first guess.
+    Where the problem has a localisation and Q is banded, diagonal or full, Q is also averaged over `window`
+    points along its diagonals and cut off beyond `radius`.
     The paper does not name its taper, and one that falls from distance 1 would bias the off-diagonals.
 
     Deviations. Eq. 5 divides C by N - 1, which adds (Q + R) / (N - 1) to the estimate; this is its
@@ -64,7 +65,7 @@ class ZhuIewpf(Method):
     branch: Literal["auto", "both", "lower", "exact"] = "auto"
     delay: int = 150
     early_weight: float = 2.0
-    speed: float = 1.0
+    speed: float = 3.0
     window: int = 10
     radius: int = 5
 

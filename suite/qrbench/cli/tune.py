@@ -13,7 +13,7 @@ def command(
         typer.Option(metavar="NAME|GLOB|FILE.py:Class", help="May be repeated.  [default: all]"),
     ] = None,
     scenario: Annotated[
-        list[str] | None, typer.Option(metavar="NAME|GLOB|FILE", help="In place of the standard seven.")
+        list[str] | None, typer.Option(metavar="NAME|GLOB|FILE", help="In place of the standard ten.")
     ] = None,
     jobs: Annotated[
         int | None, typer.Option(metavar="J", min=1, help="Processes.  [default: all cores]")

@@ -15,7 +15,7 @@ _CORNER = 30
 
 def _run(label: str, overrides: dict[str, Any], seed: int, **settings: Any) -> Values:
     problem = simulate("l96-1000", seed, overrides).problem
-    found = estimate("zhu-iewpf", problem, seed, branch="both", **settings)
+    found = estimate("zhu-iewpf", problem, seed, branch="both", speed=1, **settings)
     assert found.Q is not None and found.history is not None
     Q = found.Q.sparse()
     return {
