@@ -7,6 +7,7 @@ from scipy import io
 
 from qrbench.errors import InputError
 from qrbench.exchange import export, score
+from qrbench.exchange.former import former_scenarios
 from qrbench.exchange.matrix_files import read_matrix
 from qrbench.protocol import run_cell
 from qrbench.registry import load_method
@@ -46,6 +47,15 @@ def test_the_files_are_the_problem_and_no_more(tmp_path):
     description = json.loads((folder / "problem.json").read_text())
     assert description["model"] == {"kind": "lorenz96", "dt": 0.05, "forcing": 8}
     assert description["Q"] == {"structure": "scalar", "size": 40, "initial": "Q0.csv"}
+
+
+def test_an_export_from_a_scenarios_former_definition_is_still_scored(tmp_path):
+    [former] = [each for each in former_scenarios() if each.fingerprint == "07cff2a14909b1ab"]  # as released
+    assert former.name == "l96-patchy" and former != scenarios()["l96-patchy"]
+    [folder] = export([former], tmp_path / "problems", replicates=1)
+    shutil.copy(folder / "R0.csv", folder / "R.csv")
+    expected = run_cell(former, load_method("first-guess"), 0, 0).row["rmse"]
+    assert scored(tmp_path / "problems").rmse.tolist() == pytest.approx([expected], rel=1e-6)
 
 
 def test_large_matrices_stay_sparse(tmp_path):

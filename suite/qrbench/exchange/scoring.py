@@ -8,6 +8,7 @@ from pathlib import Path
 from qrbench import registry
 from qrbench.errors import DivergedError, InputError
 from qrbench.exchange.answers import Answer, read_answer
+from qrbench.exchange.former import former_scenarios
 from qrbench.exchange.index import INDEX, Index, checksum
 from qrbench.fitting import validated
 from qrbench.protocol import COLUMNS, Outcome, score_estimate
@@ -77,7 +78,8 @@ def score(
 
 
 def _scenarios(index: Index, problems: Path, own: Iterable[str | Path | Scenario]) -> list[Scenario]:
-    known = installed_scenarios()
+    exported = {entry.fingerprint for entry in index.scenarios.values()}
+    known = installed_scenarios() | {s.name: s for s in former_scenarios() if s.fingerprint in exported}
     for scenario in select_scenarios(own):
         if scenario.name not in index.scenarios:
             raise InputError(f"--scenario: {problems / INDEX} does not list {scenario.name}.")
