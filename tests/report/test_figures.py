@@ -41,6 +41,19 @@ def test_the_front_holds_what_nothing_dominates():
     assert list(front) == [True, True, False, False, True, True]
 
 
+def test_a_method_of_few_scenarios_stays_off_the_front(tmp_path):
+    rows = []
+    for method, rmse, seconds, boards in [
+        ("narrow", 1, 1, "a"),
+        ("cheap", 3, 2, "abc"),
+        ("good", 2, 9, "abc"),
+    ]:
+        for board in boards:
+            rows += runs(board, method, [rmse], seconds=seconds)
+    figure = cost.section(Study(stored(tmp_path, rows)))[1]
+    assert "cheapest first: cheap, good." in figure.caption and "Hollow" in figure.caption
+
+
 def test_typical_cost_does_not_flatter_a_method_of_small_scenarios(tmp_path):
     rows = runs("small", "fast", [1], "seconds") + runs("large", "fast", [100], "seconds")
     rows += runs("small", "slow", [2], "seconds") + runs("small", "elsewhere", [1], "seconds", machine="zzz")

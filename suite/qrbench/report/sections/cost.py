@@ -9,6 +9,8 @@ from qrbench.report.figures import pareto
 from qrbench.report.study import Study
 
 COSTS = {"seconds": ("runtime", "Seconds"), "model_steps": ("model steps", "Model steps")}
+# A win rate on a smaller share of the scenarios is no match for the others', so it stays off the front.
+LEAST_COVERED = 0.75
 
 
 def section(study: Study) -> list[Block]:
@@ -26,18 +28,24 @@ def section(study: Study) -> list[Block]:
     }
     blocks: list[Block] = []
     for metric, (words, unit) in COSTS.items():
-        points = board.assign(cost=board["method"].map(study.typical_cost(metric))).dropna(subset="cost")
+        # As the table shows them, so that rounding does not decide between equal costs.
+        costs = study.typical_cost(metric).map(lambda cost: float(f"{cost:.3g}"))
+        points = board.assign(cost=board["method"].map(costs)).dropna(subset="cost")
         if not overall:
             points = points[points["failures"] == 0]  # a mean that omits failures would flatter
         if len(points) < 2:
             continue
         loss = points["value"].to_numpy() * (-1 if overall else 1)
-        points["front"] = pareto.on_front(points["cost"].to_numpy(), loss)
+        points["narrow"] = narrow = points["scenarios"].to_numpy() < LEAST_COVERED * points["scenarios"].max()
+        points["front"] = False
+        points.loc[~narrow, "front"] = pareto.on_front(points["cost"].to_numpy()[~narrow], loss[~narrow])
         points["family"] = points["method"].map(study.families)
         for entry in points.itertuples():
             lines[entry.method] |= {unit: number(entry.cost, 3), f"On the {words} front": "yes" * entry.front}
         front = ", ".join(points[points["front"]].sort_values("cost")["method"])
         caption = f"On the Pareto front, cheapest first: {front}. Bars are 95% intervals."
+        if narrow.any():
+            caption += f" Hollow: on under {LEAST_COVERED:.0%} of the scenarios, and so kept off the front."
         if absent := [method for method in lines if method not in set(points["method"])]:
             caption += f" Not shown, for failed runs or no cost to plot: {', '.join(absent)}."
         if overall:
