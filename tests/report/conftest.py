@@ -20,4 +20,5 @@ def report(tmp_path_factory, odd_name):
         "experiment,quantity,published,ours,tolerance,verdict,note\npaper,RMSE,0.390,0.3912345678,0.03,match,\n"
     )
     Image.new("RGB", (30, 20), "grey").save(folder / "reproduce" / "paper.png")
+    Image.new("RGB", (30, 20), "grey").save(folder / "reproduce" / "paper.pdf")
     return write_report(folder).parent

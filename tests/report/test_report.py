@@ -28,6 +28,7 @@ def test_every_section_is_there(report):
         *("Which method should I use?", "Other leaderboards", "Scenarios", "Cost", "Sweeps", "Efficiency"),
         *("Published results", "Runs", "Provenance"),
     ]
+    assert (report / "figures" / "published-paper.pdf").read_bytes().startswith(b"%PDF")
     assert "| paper | RMSE | 0.390 | 0.39123 | 0.03 | match |" in read(report / "README.md")
     for kind in ("convergence", "matrices", "trajectory", "calibration"):
         assert (report / "figures" / f"scenario-linear.{kind}.pdf").read_bytes().startswith(b"%PDF")

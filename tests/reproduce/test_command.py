@@ -42,7 +42,7 @@ def test_the_report_finds_the_checks_and_the_figure(reproduce, tmp_path):
     assert "6 checks: 4 pass, 2 explained, 0 mismatch." in printed
     assert list(read(tmp_path / "reproduce" / "checks.csv")[0]) == published.COLUMNS
     (figure,) = [block for block in published.section(tmp_path / "reproduce") if isinstance(block, Figure)]
-    assert figure.source.startswith(b"\x89PNG")
+    assert figure.source["png"].startswith(b"\x89PNG") and figure.source["pdf"].startswith(b"%PDF")
 
 
 def test_a_mismatch_exits_1_and_replaces_only_its_own_rows(reproduce, checks, monkeypatch):

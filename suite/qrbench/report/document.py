@@ -55,11 +55,12 @@ class Figure:
     name: str
     title: str
     caption: str
-    source: Callable[[], matplotlib.figure.Figure] | bytes  # a picklable function that draws it, or a PNG
+    # A picklable function that draws it, or finished files by their suffixes.
+    source: Callable[[], matplotlib.figure.Figure] | dict[str, bytes]
 
     @property
     def suffixes(self) -> tuple[str, ...]:
-        return ("png",) if isinstance(self.source, bytes) else ("png", "pdf")
+        return tuple(self.source) if isinstance(self.source, dict) else ("png", "pdf")
 
 
 @dataclass(frozen=True)

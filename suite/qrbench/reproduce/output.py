@@ -12,14 +12,14 @@ from filelock import FileLock
 from matplotlib.figure import Figure
 
 from qrbench.errors import InputError
-from qrbench.report.figures.canvas import DPI, STYLE
+from qrbench.report.figures.canvas import DPI, STYLE, WRITERS
 from qrbench.reproduce.catalogue import EXPERIMENTS
 from qrbench.reproduce.experiment import EXPLAINED, MISMATCH, PASS, Row
 from qrbench.reproduce.running import Reproduction
 from qrbench.store.files import replacing
 
-# Logarithmic axes write their labels as mathematics.
-_STYLE: list[Any] = ["default", STYLE, {"text.parse_math": True}]
+# Logarithmic axes write their labels as mathematics. The colours are Okabe and Ito's.
+_STYLE: list[Any] = ["default", STYLE, {"text.parse_math": True}, "seaborn-v0_8-colorblind"]
 
 
 def _cells(row: Row) -> list[str]:
@@ -73,12 +73,15 @@ def save(done: Reproduction, folder: Path) -> None:
             lines.sort(key=lambda line: order.get(line[0], len(order)))
             csv.writer(file, lineterminator="\n").writerows([Row._fields, *lines])
         if done.values is None:
-            (folder / f"{name}.png").unlink(missing_ok=True)
+            for suffix in WRITERS:
+                (folder / f"{name}.{suffix}").unlink(missing_ok=True)
             return
-        with matplotlib.style.context(_STYLE), replacing(folder / f"{name}.png") as file:
+        with matplotlib.style.context(_STYLE):
             figure = Figure(figsize=done.experiment.size, dpi=DPI, layout="constrained")
             done.experiment.draw(figure, done.values, done.rows)
-            figure.savefig(file, format="png", metadata={"Software": None})
+            for suffix, write in WRITERS.items():
+                with replacing(folder / f"{name}.{suffix}") as file:
+                    write(figure, file)
 
 
 def _earlier_checks(path: Path) -> list[list[str]]:

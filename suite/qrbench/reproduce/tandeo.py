@@ -48,7 +48,7 @@ def _draw(figure: Figure, values: Values, rows: Sequence[Row]) -> None:
             range(SHOWN), mean - half_width, mean + half_width, color="0.85", label="95% interval"
         )
         axes.plot(values["observations"], ".", markersize=2, label="observations")
-        axes.plot(values["truth"], color="C3", linewidth=1, label="truth")
+        axes.plot(values["truth"], color="C2", linewidth=1, label="truth")
         axes.plot(mean, color="black", linewidth=1, label="smoother")
         scores = f"RMSE {values[f'RMSE, {label}']:.3f}, coverage {values[f'coverage, {label}']:.1%}"
         axes.set_title(f"{label}: {scores}")

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
+from typing import IO
 
 import matplotlib.style
 import numpy as np
@@ -64,23 +65,33 @@ def _advance(character: str) -> float:
     return width / 10 / 72 + 0.3 / DPI  # on the screen, letters are rounded to whole pixels
 
 
+def write_png(figure: Figure, file: Path | IO[bytes]) -> None:
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    paletted(np.asarray(canvas.buffer_rgba())).save(file, format="png", compress_level=9)
+
+
+def write_pdf(figure: Figure, file: Path | IO[bytes]) -> None:
+    # Embedding a font would double the file, and only text beyond ASCII needs it.
+    plain = all(text.get_text().isascii() for text in figure.findobj(Text))
+    with matplotlib.rc_context({"pdf.use14corefonts": plain}):
+        if plain:
+            for text in figure.findobj(Text):
+                text.set_fontweight("medium")  # what Helvetica calls its normal weight
+        figure.savefig(file, format="pdf", metadata={"CreationDate": None, "Creator": None, "Producer": None})
+
+
+# In this order, since the PDF changes the figure's fonts. Each gives the same bytes every time.
+WRITERS = {"png": write_png, "pdf": write_pdf}
+
+
 def save(block: document.Figure, folder: Path) -> None:
-    """Write a figure as PNG and PDF, the same bytes every time."""
-    png = folder / f"{block.name}.png"
-    if isinstance(block.source, bytes):
-        png.write_bytes(block.source)
+    if isinstance(block.source, dict):
+        for suffix, content in block.source.items():
+            (folder / f"{block.name}.{suffix}").write_bytes(content)
         return
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = block.source()
-        canvas = FigureCanvasAgg(figure)
-        canvas.draw()
-        paletted(np.asarray(canvas.buffer_rgba())).save(png, compress_level=9)
-        # Embedding a font would double the file, and only text beyond ASCII needs it.
-        plain = all(text.get_text().isascii() for text in figure.findobj(Text))
-        with matplotlib.rc_context({"pdf.use14corefonts": plain}):
-            if plain:
-                for text in figure.findobj(Text):
-                    text.set_fontweight("medium")  # what Helvetica calls its normal weight
-            metadata = {"CreationDate": None, "Creator": None, "Producer": None}
-            figure.savefig(png.with_suffix(".pdf"), metadata=metadata)
+        for suffix, write in WRITERS.items():
+            write(figure, folder / f"{block.name}.{suffix}")

@@ -7,6 +7,7 @@ import pandas as pd
 from qrbench.ranking.wording import printable
 from qrbench.report.document import Table
 
+LONGEST_UNWRAPPED = 45  # characters
 LATEX = str.maketrans(
     {
         **{c: f"\\{c}" for c in "&%$#_{}"},
@@ -45,6 +46,12 @@ def as_latex(table: Table) -> str:
         " & ".join(printable(text).translate(LATEX) for text in line) + r" \\"
         for line in [table.headers, *([cell.text for cell in row] for row in table.rows)]
     )
-    columns = "".join("r" if table.is_numeric(column) else "l" for column in range(len(table.headers)))
+    columns = "".join(_alignment(table, column) for column in range(len(table.headers)))
     lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", head, r"\midrule", *body, r"\bottomrule"]
     return "\n".join([*lines, r"\end{tabular}", ""])
+
+
+def _alignment(table: Table, column: int) -> str:
+    if any(len(row[column].text) > LONGEST_UNWRAPPED for row in table.rows):
+        return "p{6cm}"
+    return "r" if table.is_numeric(column) else "l"

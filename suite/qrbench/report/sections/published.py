@@ -20,19 +20,32 @@ def section(folder: Path) -> list[Block]:
         raise InputError(f"{path} cannot be read: {error}. Write it again with qrbench reproduce.") from error
     if checks.empty:
         return []
-    verdicts = ", ".join(f"{count} {verdict}" for verdict, count in checks["verdict"].value_counts().items())
     lines = checks.map(_rounded).rename(columns=str.capitalize).to_dict("records")
     pictures = {picture.stem: picture for picture in folder.glob("*.png")}
     return [
         Heading("Published results"),
-        Paragraph(f"{counted(len(checks), 'check')} against the papers: {verdicts}."),
+        Paragraph(_tally(checks)),
         table("published", "Published values beside ours", lines),
         *(
-            Figure(f"published-{slug(name)}", name, "Our run of the experiment.", pictures[name].read_bytes())
+            Figure(
+                f"published-{slug(name)}",
+                name,
+                _tally(checks[checks["experiment"] == name]),
+                _files(pictures[name]),
+            )
             for name in checks["experiment"].unique()
             if name in pictures
         ),
     ]
+
+
+def _tally(checks: pd.DataFrame) -> str:
+    verdicts = ", ".join(f"{count} {verdict}" for verdict, count in checks["verdict"].value_counts().items())
+    return f"{counted(len(checks), 'check')} against published results: {verdicts}."
+
+
+def _files(png: Path) -> dict[str, bytes]:
+    return {path.suffix[1:]: path.read_bytes() for path in (png, png.with_suffix(".pdf")) if path.exists()}
 
 
 def _rounded(text: str) -> str:
