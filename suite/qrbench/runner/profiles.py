@@ -54,7 +54,7 @@ PROFILES = {
             Sweep("l96-sparse", "members", (10, 20, 40), replicates=3),
             Sweep("linear-2d", "window", (100, 300, 1000, 3000, 10000), replicates=10),
             Sweep("l96-sparse", "density", (0.25, 0.5, 1), replicates=3),
-            Sweep("ar1", "first_guess", (0.01, 0.1, 1, 10, 100), replicates=10),
+            Sweep("ar1", "first_guess", (0.0025, 0.01, 0.1, 1, 10, 100), replicates=10),
         ),
     ),
 }
