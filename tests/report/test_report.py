@@ -90,6 +90,21 @@ def test_the_guide_follows_the_data(tmp_path):
     assert guide.loc["Sparse observations", "Remarks"] == "No method is ahead of the first guess."
 
 
+def test_the_guide_passes_over_a_narrow_winner_and_uses_a_sweep_of_members(tmp_path):
+    rows = runs("s", "narrow", [1, 1])
+    for name in "st":
+        rows += runs(name, "a", [2, 2], q_error=0.5) + runs(name, "b", [3, 3], q_error=0.1)
+    for members, (a, b) in {10: (9, 4), 40: (2, 3)}.items():
+        rows += runs("s", "a", [a, a], sweep={"members": members})
+        rows += runs("s", "b", [b, b], sweep={"members": members})
+    stored(tmp_path, rows, scenarios={name: {"tags": ["dense"]} for name in "st"})
+    report = write_report(tmp_path).parent
+    guide = pd.read_csv(report / "tables" / "guide.csv", index_col="Situation")
+    assert guide["First"].str[0].to_dict() == {"Dense observations": "a", "Small ensemble": "b"}
+    assert guide.loc["Dense observations", "First by Q error"].startswith("b")
+    assert "First: narrow (on 1 scenario)" in read(report / "README.md")
+
+
 def test_a_report_replaces_an_old_one_and_nothing_else(tmp_path):
     out = tmp_path / "out"
     for name in ("old", "new"):

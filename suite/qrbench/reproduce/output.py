@@ -18,8 +18,8 @@ from qrbench.reproduce.experiment import EXPLAINED, MISMATCH, PASS, Row
 from qrbench.reproduce.running import Reproduction
 from qrbench.store.files import replacing
 
-# Logarithmic axes write their labels as mathematics. The colours are Okabe and Ito's.
-_STYLE: list[Any] = ["default", STYLE, {"text.parse_math": True}, "seaborn-v0_8-colorblind"]
+# The colours are Okabe and Ito's.
+_STYLE: list[Any] = ["default", STYLE, "seaborn-v0_8-colorblind"]
 
 
 def _cells(row: Row) -> list[str]:

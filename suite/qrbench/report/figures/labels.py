@@ -13,10 +13,14 @@ _REACHES = (0.22, 0.32, 0.45, 0.6, 0.8, 1.05, 1.4, 1.9)
 _ANGLES = np.radians(sorted(range(-165, 181, 15), key=lambda angle: abs(abs(angle) - 90), reverse=True))
 
 
-def name_points(axes: Axes, points: np.ndarray, names: Sequence[str], leftward: Sequence[bool]) -> None:
-    """Put each name beside its point, or else in the nearest free place with a line to it."""
+def name_points(
+    axes: Axes, points: np.ndarray, names: Sequence[str], leftward: Sequence[bool], curve: np.ndarray
+) -> None:
+    """Put each name beside its point, or else in the nearest place clear of `curve`, with a line to it."""
     spots = axes.transData.transform(points) / DPI
     frame = axes.bbox.get_points() / DPI
+    corners = axes.transData.transform(curve) / DPI
+    along = np.linspace(corners[:-1], corners[1:], 40).reshape(-1, 2)
     markers = np.stack([spots - MARKER, spots + MARKER], axis=1)
     boxes, dots = np.empty((0, 2, 2)), np.empty((0, 2))  # the names so far, and points along their lines
     # The most crowded choose first, while there is room.
@@ -38,6 +42,7 @@ def name_points(axes: Axes, points: np.ndarray, names: Sequence[str], leftward: 
             faults = (
                 100 * (_overlaps(box + [[-0.04, 0], [0.04, 0]], boxes) + _overlaps(box, markers))
                 + 10 * (_inside(line, boxes) + _inside(dots, box[None]) + _overlaps(claimed, others))
+                + 2 * _inside(along, box[None])
                 + _inside(line, others)
             )
             choices.append((faults, near, left, box, line))

@@ -110,6 +110,8 @@ def _matrix(
                 y = top + (bottom - top) * (row + 0.5) / len(matrix)
                 ink = "white" if abs(value) > 0.6 * reach else INK
                 axes.text(x, y, _short(value), ha="center", va="center", size=6.5, color=ink)
+    else:  # the colours of a thin diagonal are hard to compare, and near zero there are none
+        axes.text(left + 0.05, bottom - 0.12, _short(float(np.diag(matrix).mean())), size=7)
 
 
 def _short(value: float) -> str:

@@ -24,7 +24,9 @@ def scatter(points: pd.DataFrame, x_label: str, y_label: str, win_rate: bool) ->
     with seaborn.axes_style("whitegrid", {"grid.color": "#eceef2", "font.family": "sans-serif"}):
         axes = figure.add_axes((0.75 / width, 0.5 / height, 1 - 1.05 / width, 1 - 1.05 / height))
     front = points[points["front"]].sort_values("cost")
-    axes.step(front["cost"], front["value"], where="post", color="#d5d9e0", linewidth=3, label="Pareto front")
+    [steps] = axes.step(
+        front["cost"], front["value"], where="post", color="#d5d9e0", linewidth=3, label="Pareto front"
+    )
     for family, members in points.groupby("family"):
         hue = colour(str(family))
         axes.vlines(members["cost"], members["low"], members["high"], color=hue, alpha=0.35, linewidth=1)
@@ -48,8 +50,8 @@ def scatter(points: pd.DataFrame, x_label: str, y_label: str, win_rate: bool) ->
         axes.set_ylim(np.clip(axes.get_ylim(), -0.04, 1.04).tolist())
         axes.yaxis.set_major_formatter(PercentFormatter(1))
     figure.legend(loc="upper center", ncols=int(width / 1.7), frameon=False)
-    # The front runs to the right of its points.
+    names, leftward = list(points["method"].map(label)), list(points["front"])  # the front runs to the right
     name_points(
-        axes, points[["cost", "value"]].to_numpy(), list(points["method"].map(label)), list(points["front"])
+        axes, points[["cost", "value"]].to_numpy(), names, leftward, np.asarray(steps.get_path().vertices)
     )
     return figure

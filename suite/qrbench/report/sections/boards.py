@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qrbench.errors import counted
 from qrbench.ranking import wording
 from qrbench.ranking.boards import OVERALL, relative_to_oracle
 from qrbench.ranking.metrics import HEADLINE, METRICS
@@ -17,6 +18,8 @@ from qrbench.report.study import Study
 
 EXCESS_CLASSES = {1.01: "1%", 1.02: "2%", 1.05: "5%", 1.1: "10%", 1.25: "25%", 1.5: "50%", 2.0: "100%"}
 MAP_KEY = "×: some runs failed, and the value is that of the others. Blank: skipped or not run."
+# A win rate on a smaller share of the scenarios is no match for the others'.
+LEAST_COVERED = 0.75
 
 
 def board_table(
@@ -80,10 +83,19 @@ def _sorted_by(text: str, order: float) -> Cell:
     return Cell(text, None if np.isnan(order) else order)
 
 
+def narrow(scenarios: pd.Series) -> np.ndarray:
+    """From the number of scenarios that each method covers, those that cover few."""
+    return (scenarios < LEAST_COVERED * scenarios.max()).to_numpy()
+
+
 def leaders(board: pd.DataFrame, most: int = 4) -> str:
     """The methods of the first rank, in words; empty if no ranked method finished a run."""
     first = board[(board["rank"] == board["rank"].min()) & (board["failures"] < board["runs"])]
-    names = list(first["method"])
+    few = set(board["method"][narrow(board["scenarios"])])
+    names = [
+        f"{entry.method} (on {counted(entry.scenarios, 'scenario')})" if entry.method in few else entry.method
+        for entry in first.itertuples()
+    ]
     if len(names) > most:
         return f"{', '.join(names[: most - 1])} and {len(names) - most + 1} more (tied)"
     return ", ".join(names) + (" (tied)" if len(names) > 1 else "")

@@ -6,11 +6,10 @@ from qrbench.ranking.boards import OVERALL
 from qrbench.ranking.wording import number, percent
 from qrbench.report.document import Block, Cell, Figure, Heading, table
 from qrbench.report.figures import pareto
+from qrbench.report.sections.boards import LEAST_COVERED, narrow
 from qrbench.report.study import Study
 
 COSTS = {"seconds": ("runtime", "Seconds"), "model_steps": ("model steps", "Model steps")}
-# A win rate on a smaller share of the scenarios is no match for the others', so it stays off the front.
-LEAST_COVERED = 0.75
 
 
 def section(study: Study) -> list[Block]:
@@ -36,15 +35,15 @@ def section(study: Study) -> list[Block]:
         if len(points) < 2:
             continue
         loss = points["value"].to_numpy() * (-1 if overall else 1)
-        points["narrow"] = narrow = points["scenarios"].to_numpy() < LEAST_COVERED * points["scenarios"].max()
+        points["narrow"] = few = narrow(points["scenarios"])
         points["front"] = False
-        points.loc[~narrow, "front"] = pareto.on_front(points["cost"].to_numpy()[~narrow], loss[~narrow])
+        points.loc[~few, "front"] = pareto.on_front(points["cost"].to_numpy()[~few], loss[~few])
         points["family"] = points["method"].map(study.families)
         for entry in points.itertuples():
             lines[entry.method] |= {unit: number(entry.cost, 3), f"On the {words} front": "yes" * entry.front}
         front = ", ".join(points[points["front"]].sort_values("cost")["method"])
         caption = f"On the Pareto front, cheapest first: {front}. Bars are 95% intervals."
-        if narrow.any():
+        if few.any():
             caption += f" Hollow: on under {LEAST_COVERED:.0%} of the scenarios, and so kept off the front."
         if absent := [method for method in lines if method not in set(points["method"])]:
             caption += f" Not shown, for failed runs or no cost to plot: {', '.join(absent)}."

@@ -106,8 +106,8 @@ def _matrices(stem: str, runs: dict[str, list[Run]]) -> list[Figure]:
             picks = np.unique(np.linspace(0, len(order) - 1, MOST_MATRICES).round().astype(int))
             groups[symbol] = [("truth", truth), *((order[i], having[order[i]][symbol]) for i in picks)]
     caption = (
-        f"Replicate {first[1]}. Of a large matrix, the leading block. Colours saturate at twice the truth's "
-        "largest entry."
+        f"Replicate {first[1]}. Of a large matrix, the leading block and its mean variance. Colours "
+        "saturate at twice the truth's largest entry."
     )
     caption += " Closest to the truth first" + (
         f"; {MOST_MATRICES} methods, evenly spaced in that order." if left_out else "."

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator
 
 from qrbench.reproduce.dreano.scoring import loglik_offset, scores
 from qrbench.reproduce.experiment import Case, Check, Experiment, Row, Values
@@ -61,6 +62,8 @@ def _draw(reference: str, figure: Figure, values: Values, rows: Sequence[Row]) -
         legend = f"{label}: RMSE {values[f'RMSE, {label}']:.3f}"
         left.plot(iteration, loglik, color=f"C{colour}", linewidth=1.2, label=legend)
         right.semilogy(iteration, variance, color=f"C{colour}", linewidth=1.2)
+    right.yaxis.set(major_locator=LogLocator(subs=(1, 2, 3, 5)), minor_locator=NullLocator())
+    right.yaxis.set_major_formatter("{x:g}")
     right.axhline(values["reference"], label=reference, **REFERENCE_LINE)
     for axes, title in ((left, "log-likelihood"), (right, "mean diagonal of Q")):
         axes.set(title=title, xlabel="iteration")
