@@ -10,18 +10,8 @@ from qrbench.linalg.symmetric import Symmetric
 from qrbench.scenario import Scenario, scenarios, select_scenarios
 
 TAGS = {
-    *(
-        "linear",
-        "nonlinear",
-        "dense",
-        "sparse",
-        "r-known",
-        "r-wrong",
-        "q-missing",
-        "large-state",
-        "small-ensemble",
-    ),
-    *("drifting", "non-gaussian", "non-additive"),
+    *("linear", "nonlinear", "dense", "sparse", "r-known", "r-wrong", "large-state", "small-ensemble"),
+    *("q-missing", "drifting", "non-gaussian", "non-additive"),
 }
 OWN = """
 [model]

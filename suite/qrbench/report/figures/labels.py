@@ -30,15 +30,14 @@ def name_points(
         others = np.delete(markers, index, axis=0)
         choices = []
         for shift, left in _places(leftward[index]):
-            near, reach = spot + shift, float(np.linalg.norm(shift))
+            near = spot + shift
             corner = near - size * [left, 0.5]
             box = np.array([corner, corner + size])
             if (box[0] < frame[0]).any() or (box[1] > frame[1]).any():
                 continue
-            linked = reach > 1.5 * GAP
-            line = spot + np.arange(MARKER, reach - 0.02, 0.02)[: None if linked else 0, None] * shift / reach
+            line = _line(spot, shift)
             # A name without a line must not look as if it stood beside another point.
-            claimed = box + np.array([[-1, 0], [1, 0]]) * (0.02 if linked else 1.5 * GAP)
+            claimed = box + np.array([[-1, 0], [1, 0]]) * (0.02 if len(line) else 1.5 * GAP)
             faults = (
                 100 * (_overlaps(box + [[-0.04, 0], [0.04, 0]], boxes) + _overlaps(box, markers))
                 + 10 * (_inside(line, boxes) + _inside(dots, box[None]) + _overlaps(claimed, others))
@@ -65,6 +64,14 @@ def _places(leftward: bool) -> Iterator[tuple[np.ndarray, bool]]:
     for reach in _REACHES:
         for angle in _ANGLES:
             yield reach * np.array([np.cos(angle), np.sin(angle)]), bool(np.cos(angle) < 0)
+
+
+def _line(spot: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """Points along the line from a marker to its name; none if the name stands beside it."""
+    reach = float(np.linalg.norm(shift))
+    if reach <= 1.5 * GAP:
+        return np.empty((0, 2))
+    return spot + np.arange(MARKER, reach - 0.02, 0.02)[:, None] * shift / reach
 
 
 def _overlaps(box: np.ndarray, boxes: np.ndarray) -> bool:

@@ -45,10 +45,11 @@ def scatter(points: pd.DataFrame, x_label: str, y_label: str, win_rate: bool) ->
     )
     axes.xaxis.set_minor_locator(NullLocator())
     margin = 0.12 * (np.ptp(points["value"]) or abs(points["value"].iloc[0]) or 1)
-    axes.set_ylim(points["value"].min() - margin, points["value"].max() + margin)
+    low, high = points["value"].min() - margin, points["value"].max() + margin
     if win_rate:
-        axes.set_ylim(np.clip(axes.get_ylim(), -0.04, 1.04).tolist())
+        low, high = max(low, -0.04), min(high, 1.04)
         axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.set_ylim(low, high)
     figure.legend(loc="upper center", ncols=int(width / 1.7), frameon=False)
     names, leftward = list(points["method"].map(label)), list(points["front"])  # the front runs to the right
     name_points(
