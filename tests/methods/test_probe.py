@@ -200,3 +200,9 @@ def test_an_ill_determined_variance_of_a_full_q_does_not_run_away():
     twin = qrbench.scenarios()["l63-parametric"].simulate(1000, 2)
     found = qrbench.fit(qrbench.load_method("probe-online"), twin.problem, 2)
     assert found.Q.diagonal().mean() < 3 * twin.Q.diagonal().mean()
+
+
+@pytest.mark.parametrize("replicate", [1, 3])
+def test_a_probe_that_strays_between_sparse_sensors_does_not_blow_the_filter_up(replicate):
+    problem = qrbench.scenarios()["l96-sparser"].simulate(1000, replicate).problem
+    within_errors(problem, fit(PROBE, problem, replicate), [0.01, 0.25], 0.6)

@@ -37,7 +37,9 @@ class Desroziers(Method):
     Where HPHᵀ and R have the same shape, as with one observation, every pair that explains the innovation
     variance is a fixed point, and the first guess decides which one is reached. One factor cannot suit both
     observed and unobserved variables: inflation can build up in those until the filter diverges, and
-    deflation removes the spread that the dynamics give them.
+    deflation removes the spread that the dynamics give them. The spread also lags the inflation, so with a
+    small Q, or after an outlier, that overshoots and can blow the filter up. A limit on its growth cures
+    few such runs.
 
     Published form: `guard=false`, and `speed=1e9`, which holds the weight constant, at 0.05.
     """

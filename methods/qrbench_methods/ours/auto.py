@@ -53,7 +53,7 @@ class Auto(Method):
 
     name = "auto"
     family = "ours"
-    revision = 7
+    revision = 8
     source = "This project"
     source_checked = "Derived here."
     needs = "the tangent linear, or finite differences"

@@ -24,7 +24,7 @@ class Probe(Method):
     """
 
     name = "probe"
-    revision = 2
+    revision = 3
     family = "ours"
     source, source_checked, needs = _SOURCE, _CHECKED, _NEEDS
     cost = "six to ten passes of the ensemble"
@@ -62,7 +62,7 @@ class ProbeOnline(Method):
     """
 
     name = "probe-online"
-    revision = 2
+    revision = 3
     family = "ours"
     source, source_checked, needs = _SOURCE, _CHECKED, _NEEDS
     cost = "one pass, with about as many probes as members"

@@ -1,6 +1,7 @@
 """The probes themselves: error vectors that follow a filter's mean, and take its gain."""
 
 import numpy as np
+from scipy.special import chdtri
 
 from qrbench.assimilation.filters.filter import Filter
 from qrbench.assimilation.probes.gain import subtract_gain
@@ -17,6 +18,8 @@ from qrbench.systems.operators.operator import Operator, apply
 _STEP = 0.1
 # Whitened probes have a mean square near 1. Past this, the gain has let one run away.
 _RUNAWAY = 100.0
+# A probe has strayed if it is this many times further out, beside the others, than this chance allows.
+_STRAY, _CHANCE = 2.0, 1e-6
 _SETTLED = 10  # cycles, after which a wide prior's errors are gone
 
 
@@ -137,11 +140,24 @@ class Vectors:
         whiten(f.S, whitened)
         subtract_gain(f, innovations, whitened, self.errors)
         self.centre = f.mean.copy()
-        squares = (whitened**2).sum(axis=0) / f.count
-        if squares.max() > _RUNAWAY:
-            self.errors *= np.sqrt(_RUNAWAY / squares.clip(_RUNAWAY))
-            self.runaways += 1
+        self._restrain((whitened**2).sum(axis=0) / f.count)
         return whitened, variances
+
+    def _restrain(self, squares: Vector) -> None:
+        """Scale back the probes whose whitened innovations have too large a mean square.
+
+        The gain suits the filter's own trajectory. A whole probe that has left it is not drawn back, and the
+        inflation would follow that one probe until the filter blew up.
+        """
+        f, whole = self.f, squares[self.layout.whole]
+        factors = _RUNAWAY / squares.clip(_RUNAWAY)
+        self.runaways += bool(squares.max() > _RUNAWAY)
+        if not f.model.linear and whole.max() > (limit := _STRAY * chdtri(f.count, _CHANCE) / f.count):
+            usual = float(np.clip(np.median(whole), 1.0, _RUNAWAY))
+            strays = np.flatnonzero(whole > limit * usual)
+            factors[strays] = usual / whole[strays]
+        if factors.min() < 1:
+            self.errors *= np.sqrt(factors)
 
 
 def _coloured(matrix: Symmetric, white: Matrix) -> Matrix:
