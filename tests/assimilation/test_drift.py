@@ -233,3 +233,13 @@ def test_runs_with_a_diffuse_prior_in_any_units():
 def test_bad_settings_are_refused(settings):
     with pytest.raises(qrbench.InputError, match=next(iter(settings))):
         Drift(**settings)
+
+
+@pytest.mark.parametrize("prior", [None, 100.0])
+def test_an_r_that_spells_of_a_large_q_hid_comes_back_from_zero(prior):
+    rng = np.random.default_rng(0)
+    q = np.where(np.arange(1500) // 250 % 2, 100.0, 0.1)
+    y = np.cumsum(np.sqrt(q) * rng.normal(size=len(q))) + rng.normal(size=len(q))
+    one, structure = qrbench.Linear([[1.0]]), qrbench.Scalar(1)
+    problem = qrbench.Problem(one, one, y, 0.0, prior, 1.0, 1.0, structure, structure)
+    assert find_drift(problem, 50.0, 0.0, rng).R.diagonal()[0] == pytest.approx(1.0, abs=0.25)

@@ -61,9 +61,7 @@ def follow(
 
 def prepared(problem: Problem, Q: Symmetric, R: Symmetric) -> Problem:
     """As a `Filter` needs it."""
-    if problem.diffuse:
-        problem = with_proper_prior(problem.replace(Q0=Q, R0=R))
-    return problem.sequential
+    return with_proper_prior(problem, Q, R).sequential
 
 
 def track(
