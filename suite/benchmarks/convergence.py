@@ -10,7 +10,8 @@ from threadpoolctl import threadpool_limits
 import qrbench
 from benchmarks import table
 from qrbench.assimilation.cramer_rao import expected_information
-from qrbench.assimilation.optimisers.climbing import climb, pair
+from qrbench.assimilation.estimate import pair
+from qrbench.assimilation.optimisers.climbing import climb
 from qrbench.assimilation.smoothers import Expectation, smoother
 from qrbench.errors import DivergedError
 from qrbench.numerics.covariance import Symmetric

@@ -101,7 +101,7 @@ def test_the_backward_sweeps_stop_in_the_middle():
         none, N = np.empty((0, 0)), np.zeros((2, n, n))
         return (
             lambda: backward_mean(tape, 0, tape.z, r, u, none),
-            lambda: backward_covariance(tape, N[0], N[1], total, none),
+            lambda: backward_covariance(tape, N[0], N[1], total, none, none, none),
             u,
             total,
         )

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from qrbench.assimilation.extension import Extension
 from qrbench.numerics.compiled import Matrix, Vector
 from qrbench.numerics.linalg.symmetric import Symmetric
+from qrbench.systems.problem import Problem
 
 HISTORY_COLUMNS = ("position", "q_mean", "r_mean", "inflation", "loglik")
 LONGEST_HISTORY = 200
@@ -67,6 +68,11 @@ class Estimate:
         """The extension that Q and R go with."""
         extension = self.adopted if self.white else self.extension
         return extension if extension and extension.steady else None
+
+
+def pair(estimate: Estimate, problem: Problem) -> tuple[Symmetric, Symmetric]:
+    """Its Q and R, with the first guess for one that it did not estimate."""
+    return estimate.Q or problem.Q0, estimate.R or problem.R0
 
 
 def history_row(

@@ -57,38 +57,30 @@ def entry_lines(result: Findings, problem: Problem, most: int = _MOST_ENTRIES) -
 def extension_lines(result: Findings) -> list[Line]:
     """The extension's numbers; of its Q and R, the variances."""
     lines, found = [], result.extension.to_dict() if result.extension else {}
-    for name, value in found.items():
-        if name in ("drift", "outliers_apart", *["R_tails"] * ("outlier_share" in found)) or (
-            "drift" in found and name in "QR"
-        ):
-            continue
-        errors = np.asarray(result.extension_stderr.get(name, np.nan))
-        if isinstance(value, dict):
-            entries = {
-                key: (number, errors if not errors.ndim else errors[i])
-                for i, (key, number) in enumerate(value.items())
-            }
-        else:
-            values = np.asarray(value)
-            places = [(i, i) for i in range(len(values))] if name in "QR" else np.ndindex(values.shape)
-            entries = {
-                name + str([i + 1 for i in place] or "").replace(" ", ""): (
-                    values[place],
-                    errors[place] if errors.ndim else errors,
-                )
-                for place in places
-            }
-        for entry, (number, error) in list(entries.items())[:_MOST_EXTENDED]:
+    hidden = {"drift", "outliers_apart"}
+    hidden |= {"R_tails"} if "outlier_share" in found else set()
+    hidden |= {"Q", "R"} if "drift" in found else set()
+    for name in (name for name in found if name not in hidden):
+        entries = _entries(name, found[name], np.asarray(result.extension_stderr.get(name, np.nan)))
+        for entry, number, error in entries[:_MOST_EXTENDED]:
             line = {"with the extension": entry, "estimate": f"{number:.6g}"}
-            lines.append(line if np.isnan(error) else line | {"standard error": _error(float(error))})
-        if len(entries) > _MOST_EXTENDED:
-            lines.append(
-                {
-                    "with the extension": name,
-                    "estimate": f"{len(entries) - _MOST_EXTENDED:,} more: see --json",
-                }
-            )
+            lines.append(line if np.isnan(error) else line | {"standard error": _error(error)})
+        if (more := len(entries) - _MOST_EXTENDED) > 0:
+            lines.append({"with the extension": name, "estimate": f"{more:,} more: see --json"})
     return lines
+
+
+def _entries(name: str, value: object, errors: np.ndarray) -> list[tuple[str, float, float]]:
+    """The label, number and standard error of each entry."""
+    if isinstance(value, dict):
+        return list(zip(value, value.values(), np.broadcast_to(errors, len(value)).tolist()))
+    values = np.asarray(value)
+    places = [(i, i) for i in range(len(values))] if name in ("Q", "R") else np.ndindex(values.shape)
+    errors = np.broadcast_to(errors, values.shape)
+    return [
+        (name + str([i + 1 for i in place] or "").replace(" ", ""), values[place], float(errors[place]))
+        for place in places
+    ]
 
 
 def extension_advice(result: Findings) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from qrbench.assimilation.cramer_rao import error_in_bounds
 from qrbench.assimilation.drift import follow
-from qrbench.assimilation.estimate import Estimate, States
+from qrbench.assimilation.estimate import Estimate, States, pair
 from qrbench.assimilation.filters.augmentation import shifted
 from qrbench.assimilation.filters.cycle import run_scaled
 from qrbench.assimilation.filters.filter import Filter
@@ -148,7 +148,7 @@ def _describe(outcome: Outcome, twin: Twin, estimate: Estimate, efficiency: bool
         for key, matrix in (("q_parameters", estimate.Q), ("q_reference_parameters", twin.Q)):
             outcome.details[key] = problem.Q_structure.named(matrix, "Q")
     if efficiency and twin.gaussian and all(pairs[name][0] is not None for name in problem.unknown):
-        found_pair = estimate.Q or problem.Q0, estimate.R or problem.R0
+        found_pair = pair(estimate, problem)
         row["cramer_rao"] = error_in_bounds(problem.at(twin.parameters), found_pair, (twin.Q, twin.R))
 
 
@@ -156,7 +156,7 @@ def _score_frozen(
     outcome: Outcome, twin: Twin, problem: Problem, estimate: Estimate, rng: np.random.Generator
 ) -> None:
     start = twin.problem.steps
-    truth, Q, R = twin.truth[start:], estimate.Q or problem.Q0, estimate.R or problem.R0
+    truth, (Q, R) = twin.truth[start:], pair(estimate, problem)
     run = smooth(
         problem.at(estimate.parameters),
         Q,

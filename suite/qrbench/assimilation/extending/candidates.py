@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qrbench.assimilation.estimate import Estimate
+from qrbench.assimilation.estimate import Estimate, pair
 from qrbench.assimilation.extending.coordinates import (
     constants_axes,
     covariance_axes,
@@ -46,7 +46,7 @@ class Candidates:
         self.likelihood, self.problem = likelihood, likelihood.problem
         problem, self.seen = self.problem, dict[str, int]()
         self.ever_seen: Counter[str] = Counter()
-        Q, R = estimate.Q or problem.Q0, estimate.R or problem.R0
+        Q, R = pair(estimate, problem)
         self.white = Extension(Q=Q, R=R, parameters=estimate.parameters)
         self.axes = [
             covariance_axes("Q", problem.Q_structure, Q),
@@ -193,7 +193,7 @@ class Candidates:
             ]
         if not tried:
             return None
-        start, run = max(tried, key=lambda pair: pair[1].loglik)
+        start, run = max(tried, key=lambda each: each[1].loglik)
         return self.likelihood.at(
             start, [*axes.values(), *(outlier_axes() if rare else [tails_axes(kind)])], run
         )

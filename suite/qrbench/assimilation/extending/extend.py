@@ -7,7 +7,7 @@ import numpy as np
 
 from qrbench import checks
 from qrbench.assimilation.drift import find_drift
-from qrbench.assimilation.estimate import Estimate
+from qrbench.assimilation.estimate import Estimate, pair
 from qrbench.assimilation.extending import wording
 from qrbench.assimilation.extending.likelihood import covariances
 from qrbench.assimilation.extending.search import Search
@@ -38,7 +38,7 @@ def extend(problem: Problem, estimate: Estimate, rng: np.random.Generator | int 
     asked = [kind for kind in allowed if kind in wishes and kind != "drift"]
     if "drift" in allowed and (problem.drifts or "drift" in wishes):  # which goes only with a bias
         allowed = [kind for kind in allowed if kind in (*BIASES, "drift", *asked)]
-    Q, R = estimate.Q or problem.Q0, estimate.R or problem.R0
+    Q, R = pair(estimate, problem)
     search, rows = None, _rows(problem)
     if reason := _refusal(problem, rows):
         if asked:
@@ -72,7 +72,8 @@ def _refusal(problem: Problem, rows: int) -> str | None:
 
 def _add_drift(problem: Problem, estimate: Estimate, search: Search | None, asked: bool, seed: int) -> None:
     """A drift goes with a bias. It passes for heavy tails, so it competes with all else by likelihood."""
-    rest = Extension(Q=estimate.Q or problem.Q0, R=estimate.R or problem.R0, parameters=estimate.parameters)
+    Q, R = pair(estimate, problem)
+    rest = Extension(Q=Q, R=R, parameters=estimate.parameters)
     fit = kept = search and search.fit
     if search and fit:
         if others := set(fit.extension.kinds) - set(BIASES):

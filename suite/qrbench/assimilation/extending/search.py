@@ -1,5 +1,7 @@
 """The search for all extensions but drift, and what it writes into an estimate."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from qrbench.assimilation.estimate import Estimate
@@ -77,17 +79,11 @@ class Search:
         estimate, fit, problem = self.estimate, self.fit, self.reference
         assert fit is not None
         estimate.passes += self.likelihood.passes
-        kinds, rivals = fit.extension.kinds, self.selection.rivals
-        seen, ever_seen = self.candidates.seen, self.candidates.ever_seen
-        hidden = [kind for kind, count in seen.items() if not count and kind not in kinds]
+        kinds = fit.extension.kinds
+        hidden = [kind for kind, count in self.candidates.seen.items() if not count and kind not in kinds]
         # One bias hides the other where they would look the same.
-        masked = [kind for kind in hidden if kind in BIASES and ever_seen[kind]]
-        for place, kind in enumerate(kinds):
-            others = masked * (kind in BIASES)
-            partial = [other for other in others if ever_seen[other] < fit.count(kind)]
-            alike = [other for other in dict.fromkeys(rivals.get(kind, []) + others) if other not in partial]
-            supported = kind not in self.selection.unsupported
-            estimate.findings.insert(place, wording.found(kind, fit, alike, partial, supported))
+        masked = [kind for kind in hidden if kind in BIASES and self.candidates.ever_seen[kind]]
+        estimate.findings[:0] = [self._finding(kind, fit, masked * (kind in BIASES)) for kind in kinds]
         # A cross-covariance is seldom within reach, and saying so each time would bury the rest.
         skipped = [
             kind
@@ -108,18 +104,26 @@ class Search:
         estimate.findings += [wording.passed_over(skipped)] * bool(skipped)
         if hidden := [kind for kind in hidden if kind not in masked]:
             estimate.findings.append(wording.unseen(hidden))
-        if "R" in problem.unknown and "R_memory" not in kinds and self.candidates.at_zero(fit):
-            estimate.findings.append(wording.NO_R)
-        if fit.extension.Q_tails is not None and not problem.linear and problem.filter == "ekf":
-            estimate.findings.append(wording.LINEARISED)
-        if self.candidates.rigid and set(kinds) - set(BIASES):
-            estimate.findings.append(wording.rough(self.candidates.rigid))
-        if self.rest:
-            estimate.findings.append(
-                f"Bias, memory and tails were judged by the first {problem.steps:,} rows."
-            )
+        estimate.findings += self._caveats(fit)
         if self.base.extension.kinds:
             self._adopt(self.base)
+
+    def _finding(self, kind: str, fit: Fit, masked: list[str]) -> str:
+        partial = [other for other in masked if self.candidates.ever_seen[other] < fit.count(kind)]
+        rivals = dict.fromkeys(self.selection.rivals.get(kind, []) + masked)
+        alike = [other for other in rivals if other not in partial]
+        return wording.found(kind, fit, alike, partial, kind not in self.selection.unsupported)
+
+    def _caveats(self, fit: Fit) -> Iterator[str]:
+        problem, kinds = self.reference, fit.extension.kinds
+        if "R" in problem.unknown and "R_memory" not in kinds and self.candidates.at_zero(fit):
+            yield wording.NO_R
+        if fit.extension.Q_tails is not None and not problem.linear and problem.filter == "ekf":
+            yield wording.LINEARISED
+        if self.candidates.rigid and set(kinds) - set(BIASES):
+            yield wording.rough(self.candidates.rigid)
+        if self.rest:
+            yield f"Bias, memory and tails were judged by the first {problem.steps:,} rows."
 
     def _adopt(self, fit: Fit) -> None:
         """The user asked for this model, so Q and R are its own."""

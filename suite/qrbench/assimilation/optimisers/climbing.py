@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from qrbench import checks
-from qrbench.assimilation.estimate import Estimate
+from qrbench.assimilation.estimate import Estimate, pair
 from qrbench.assimilation.few_members import warn_of_few_members
 from qrbench.assimilation.limits import LARGEST_DENSE
 from qrbench.assimilation.optimisers.cap import pass_cap
@@ -101,10 +101,6 @@ def extended_first(problem: Problem, ensemble: Smoother, fit: Callable[[Smoother
     estimate = joined(extended, warn_of_few_members(fit(ensemble), problem, getattr(ensemble, "members", 1)))
     estimate.notes.append("The extended Kalman filter lost track, so the ensemble was used.")
     return estimate
-
-
-def pair(estimate: Estimate, problem: Problem) -> tuple[Symmetric, Symmetric]:
-    return estimate.Q or problem.Q0, estimate.R or problem.R0
 
 
 def joined(earlier: Estimate, later: Estimate) -> Estimate:

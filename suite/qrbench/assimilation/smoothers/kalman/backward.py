@@ -17,6 +17,8 @@ from qrbench.numerics.linalg.dense import (
 from qrbench.numerics.linalg.sparse import sandwich
 from qrbench.systems.noise import add_pulled_square, terms_of
 
+UNWANTED = np.empty((0, 0))  # in place of an output that is to be skipped
+
 
 @kernel
 def backward_mean(t: Tape, first: int, z: Matrix, r: Matrix, u: Matrix, shifts: Matrix) -> None:
@@ -93,16 +95,20 @@ def backward_means(t: Tape, first: int, z: Tensor, r: Tensor, u: Tensor) -> None
 
 
 @kernel
-def backward_covariance(t: Tape, N: Matrix, N_sum: Matrix, D_sum: Matrix, variances: Matrix) -> None:
+def backward_covariance(
+    t: Tape, N: Matrix, N_sum: Matrix, D_sum: Matrix, variances: Matrix, R: Matrix, explained: Matrix
+) -> None:
     """N at the first row; the sum of Gᵀ N G over the model errors; and the sum of D, the covariance of u.
 
     If `variances` has rows, it gets the smoothed ones. N_sum is skipped if empty, and so is D_sum, of which
-    sensors taken one at a time give the diagonal.
+    sensors taken one at a time give the diagonal. If `explained` has rows, it gets the diagonal of each row's
+    R D; no gain may then settle.
     """
     (p, n), k = t.B.shape[1:], len(t.z) - 1
     square, before, GN = np.empty((n, n)), np.full((n, n), np.nan), np.empty((t.noise.terms.shape[1], n))
     together = 0 if t.one_at_a_time else p
     rectangles, squares = np.empty((2, p, n)), np.empty((3, together, together))
+    D = np.zeros((p, p)) if len(explained) else D_sum
     N.fill(0.0)
     while k >= 0:
         poll(n)
@@ -121,9 +127,14 @@ def backward_covariance(t: Tape, N: Matrix, N_sum: Matrix, D_sum: Matrix, varian
             for row in range(k + 1 - alike, k):
                 copy(variances[k], variances[row])
         if t.observed[k] and t.one_at_a_time:
-            _observe_one_at_a_time(t, owner, design(t, owner), N, D_sum, alike, square[0])
+            _observe_one_at_a_time(t, owner, design(t, owner), N, D, alike, square[0])
         elif t.observed[k]:
-            _observe_together(t, owner, N, D_sum, alike, square, rectangles, squares)
+            _observe_together(t, owner, N, D, alike, square, rectangles, squares)
+        if t.observed[k] and len(explained):
+            for j in range(p):
+                explained[k, j] = row_dot(R, j, D, j)
+            add(D, 1.0, D_sum)
+            D.fill(0.0)
         if t.noise.each and len(N_sum):
             first, stop, scale = terms_of(t.noise, k, t.fresh[k])
             for term in range(first, stop):

@@ -9,7 +9,7 @@ from qrbench import checks
 from qrbench.assimilation.estimate import States
 from qrbench.assimilation.filters.filter import Filter
 from qrbench.assimilation.limits import LARGEST_DENSE, MEMORY_LIMIT
-from qrbench.assimilation.smoothers.kalman.backward import backward_covariance, backward_mean
+from qrbench.assimilation.smoothers.kalman.backward import UNWANTED, backward_covariance, backward_mean
 from qrbench.assimilation.smoothers.kalman.diffuse import DiffuseStart
 from qrbench.assimilation.smoothers.kalman.forward import forward
 from qrbench.assimilation.smoothers.kalman.prior import proper_part, wide_for_angles
@@ -177,7 +177,7 @@ class KalmanSmoother:
         tape = self._tape
         mean, variance = np.empty((2, *tape.means.shape))
         self._backward_mean(mean)
-        backward_covariance(tape, np.empty_like(f.P), np.empty((0, 0)), np.empty((0, 0)), variance)
+        backward_covariance(tape, np.empty_like(f.P), UNWANTED, UNWANTED, variance, UNWANTED, UNWANTED)
         mean += tape.means
         filtered = States(tape.means, np.diagonal(tape.covariances, axis1=1, axis2=2)[tape.owner])
         step_loglik = tape.step_loglik.copy()
@@ -208,7 +208,7 @@ class KalmanSmoother:
         loglik = self._forward(f, guide=guide, whole_R=whole_R)
         self._backward_mean(np.empty((0, n)))
         self._N, N_sum, D_sum = np.empty((n, n)), np.zeros((f.Q.size, f.Q.size)), np.zeros((p, p))
-        backward_covariance(self._tape, self._N, N_sum, D_sum if wants_R else D_sum[:0], np.empty((0, n)))
+        self._backward_covariance(f.R, N_sum, D_sum, wants_R)
         self._v = self._by_error(self._r)
         Q_score, R_score = self._v.T @ self._v - N_sum, self._u.T @ self._u - D_sum
         for diffuse in reversed(self._starts):
@@ -223,6 +223,10 @@ class KalmanSmoother:
             raise DivergedError("the smoother's state is no longer finite")
         self._score_diagonals = Q_score.diagonal(), R_score.diagonal()
         return Scores(loglik, Q_score / 2, R_score / 2)
+
+    def _backward_covariance(self, R: Symmetric, N_sum: Matrix, D_sum: Matrix, wants_R: bool) -> None:
+        D_sum = D_sum if wants_R else UNWANTED
+        backward_covariance(self._tape, self._N, N_sum, D_sum, UNWANTED, UNWANTED, UNWANTED)
 
     def expect(
         self, Q: Symmetric, R: Symmetric, guide: Tensor | None = None, *, in_structure: bool = False
