@@ -4,6 +4,7 @@ A matplotlib Axes with its ticks takes tens of milliseconds to draw and a report
 most figures are a single bare Axes measured in inches.
 """
 
+import logging
 import warnings
 from collections.abc import Iterable
 from functools import cache
@@ -74,14 +75,21 @@ def write_png(figure: Figure, file: Path | IO[bytes]) -> None:
 def write_pdf(figure: Figure, file: Path | IO[bytes]) -> None:
     # Embedding a font would double the file, and only text beyond ASCII needs it.
     plain = all(text.get_text().isascii() for text in figure.findobj(Text))
-    with matplotlib.rc_context({"pdf.use14corefonts": plain}):
-        if plain:
-            for text in figure.findobj(Text):
-                text.set_fontweight("medium")  # what Helvetica calls its normal weight
-        figure.savefig(file, format="pdf", metadata={"CreationDate": None, "Creator": None, "Producer": None})
+    font_log, undated = logging.getLogger("matplotlib.font_manager"), ("CreationDate", "Creator", "Producer")
+    font_log.addFilter(_matters)
+    try:
+        with matplotlib.rc_context({"pdf.use14corefonts": plain}):
+            figure.savefig(file, format="pdf", metadata=dict.fromkeys(undated))
+    finally:
+        font_log.removeFilter(_matters)
 
 
-# In this order, since the PDF changes the figure's fonts. Each gives the same bytes every time.
+def _matters(record: logging.LogRecord) -> bool:
+    """Helvetica calls its normal weight medium, and matplotlib warns that it takes that."""
+    return "weight normal for Helvetica" not in record.getMessage()
+
+
+# Each gives the same bytes every time.
 WRITERS = {"png": write_png, "pdf": write_pdf}
 
 

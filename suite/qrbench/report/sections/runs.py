@@ -5,7 +5,7 @@ import pandas as pd
 from qrbench.errors import counted
 from qrbench.report.document import Block, Cell, Code, Heading, Page, Paragraph, table
 from qrbench.report.study import Study
-from qrbench.suite.ranking.entrants import FAILURES, left_out
+from qrbench.suite.ranking.entrants import FAILURES, IDEAL, left_out
 from qrbench.suite.ranking.gaps import capped
 
 PAGE = "runs"
@@ -14,8 +14,9 @@ MOST_UNFOLDED = 30  # rows
 
 def _kinds(study: Study) -> dict[str, pd.DataFrame]:
     rows = study.everything.assign(reason=study.everything["reason"].fillna(""))
+    failures = rows[rows["status"].isin(FAILURES)]
     kinds = {
-        "Failed": rows[rows["status"].isin(FAILURES)],
+        " or ".join(sorted(failures["status"].unique())).capitalize(): failures,
         "Not converged": rows[capped(rows)].assign(reason="stopped before it converged"),
         "Skipped": left_out(rows),
     }
@@ -43,6 +44,8 @@ def page(study: Study, command: str) -> Page:
     ]
     if outcomes:
         caption = "A run that did not converge is scored as it stood."
+        if IDEAL in study.everything["method"].values:
+            caption += f" The skips of {IDEAL} are not listed."
         blocks.append(table("outcomes", "Runs that need a remark", outcomes, caption))
     for kind, rows in kinds.items():
         lines = _skipped(study, rows) if kind == "Skipped" else _stopped(study, rows)
