@@ -206,3 +206,11 @@ def test_an_ill_determined_variance_of_a_full_q_does_not_run_away():
 def test_a_probe_that_strays_between_sparse_sensors_does_not_blow_the_filter_up(replicate):
     problem = qrbench.scenarios()["l96-sparser"].simulate(1000, replicate).problem
     within_errors(problem, fit(PROBE, problem, replicate), [0.01, 0.25], 0.6)
+
+
+@pytest.mark.parametrize(("replicate", "stuck"), [(20, True), (21, False)])
+def test_the_online_form_warns_where_a_variance_of_r_has_stuck_at_zero(replicate, stuck):
+    twin = qrbench.scenarios()["l63-joint"].with_overrides({"window": 1000}).simulate(1001, replicate)
+    found = fit(load_method("probe-online"), twin.problem, replicate)
+    assert (found.Q.diagonal().mean() > 10 * twin.Q.diagonal().mean()) == stuck
+    assert any("R[1,1] ended near zero" in warning for warning in found.warnings) == stuck

@@ -21,6 +21,9 @@ class Probe(Method):
 
     `passes` is the cost, in passes of the ensemble: 6 with two parameters and otherwise 10, or more where the
     parameters are many beside the members. `lags` counts observed rows: 8 to 40, by the number of sensors.
+
+    It warns where the system is strongly nonlinear, as Q may then be far off. Its inflation is one number, so
+    spread can build up in a large region without sensors until the model blows up.
     """
 
     name = "probe"
@@ -58,7 +61,9 @@ class Probe(Method):
 class ProbeOnline(Method):
     """The rough pass of `probe` alone: Q, R and the inflation move after each batch of cycles.
 
-    Where the problem drifts, the batches fade over `memory` cycles. It gives no standard errors.
+    Where the problem drifts, the batches fade over `memory` cycles. It gives no standard errors. With a
+    full R, one of its variances can sink to zero in the first batches and stay there, with Q far too large.
+    It warns of that.
     """
 
     name = "probe-online"

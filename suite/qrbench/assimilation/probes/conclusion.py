@@ -20,6 +20,7 @@ _OPEN, _TIED = 0.5, 0.8
 _LOST_SQUARE = 4.0
 # The bending past which the errors are far from linear in the noise.
 _STRONG = 0.02
+_NEAR_FLOOR = 2.0
 LOST = (
     "The filter's errors were far larger than its spread, so it may have lost the state, and Q and R may be "
     "far off. Try more members, a shorter localisation or a larger first guess of Q."
@@ -38,6 +39,19 @@ def bent(sweep: Sweep) -> list[str]:
         "depends on the errors, and Q and R may be far off. For a small state, try auto or em-particle."
     )
     return [warning] * (sweep.vectors.bending > _STRONG)
+
+
+def sunk(sweep: Sweep) -> list[str]:
+    """Among free covariances, the probes of an R near zero are too noisy for short steps to raise it."""
+    space, theta = sweep.space, sweep.theta
+    low = theta < _NEAR_FLOOR * space.floors(theta)
+    low &= np.array([space.owner(j) == 1 for j in range(space.count)])
+    if not (space.correlated and low.any()):
+        return []
+    return [
+        f"{_listed(space.names[low])} ended near zero, where one pass can get stuck; Q may then be far "
+        "too large. Check with probe, or give R a simpler structure."
+    ]
 
 
 def conclude(sweep: Sweep, batches: Sequence[Batch]) -> tuple[Estimate, Vector]:

@@ -96,8 +96,7 @@ class Follower:
         information = equations.information
         # Among free covariances a variance can be so ill determined that its steps go from limit to limit,
         # and with more room above than below it would drift up without end.
-        correlated = not (space.variances | space.curved).all()
-        lower, upper = space.limits(theta, 0.5, 1.5 if correlated else 4.0, 0.25)
+        lower, upper = space.limits(theta, 0.5, 1.5 if space.correlated else 4.0, 0.25)
         # A variance that sank below its own noise would take the probes of its shape with it.
         noise = _VISIBLE / np.sqrt(information.diagonal().clip(_VISIBLE**2))
         lower = np.where(space.variances & space.curved.any(), np.maximum(lower, noise * theta), lower)

@@ -7,7 +7,7 @@ import numpy as np
 from qrbench import checks
 from qrbench.assimilation.estimate import Estimate
 from qrbench.assimilation.filters.filter import Filter
-from qrbench.assimilation.probes.conclusion import LOST, bent, conclude, lost
+from qrbench.assimilation.probes.conclusion import LOST, bent, conclude, lost, sunk
 from qrbench.assimilation.probes.equations import Follower
 from qrbench.assimilation.probes.layout import Layout
 from qrbench.assimilation.probes.pairs import Pairs
@@ -147,7 +147,9 @@ class Probes:
     def result(self) -> Estimate:
         """Where `follow` has arrived, with the filter's own analyses."""
         sweep, recent = self._running, self.follower.batches[-BATCHES // 4 :]
-        estimate = sweep.f.result(("Q", "R"), warnings=[LOST] * lost(sweep, recent) + bent(sweep))
+        estimate = sweep.f.result(
+            ("Q", "R"), warnings=[LOST] * lost(sweep, recent) + bent(sweep) + sunk(sweep)
+        )
         self._add_inflation(estimate, recent)
         return estimate
 

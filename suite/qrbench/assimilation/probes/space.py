@@ -79,6 +79,11 @@ class Space:
             return self.structures[which].matrix(self.parameters(theta, which))
         return self.guesses[which].on(self.guesses[which].envelope)
 
+    @property
+    def correlated(self) -> bool:
+        """Whether Q or R has free covariances."""
+        return not (self.variances | self.curved).all()
+
     def units(self, theta: Vector) -> Vector:
         units = np.where(self.variances, theta, np.where(self.lengths, 1.0, _CORRELATED))
         for which in self.free:
