@@ -99,10 +99,12 @@ def _none(situation: Situation, role: str) -> Cell:
     study = situation.study
     if role == "Best":
         return Cell("none", note="no method beats the first guess")
-    if role == "Alternative" or "published" not in study.marks.values():
+    passed_over = Cell("none", note="too few scenarios, or no gain on the first guess")
+    if role == "Alternative":
+        return passed_over if set(situation.usable.index) - set(situation.picks.values()) else Cell("")
+    if "published" not in study.marks.values():
         return Cell("")
-    ran = len(study.published(situation.usable))
-    return Cell("none", note="too few scenarios, or no gain on the first guess" if ran else "none applies")
+    return passed_over if len(study.published(situation.usable)) else Cell("none", note="none applies")
 
 
 def _departures(study: Study) -> Paragraph:
