@@ -8,7 +8,7 @@ import pytest
 import qrbench
 from qrbench.report.document import Page
 from qrbench.report.formats.markdown import render
-from qrbench.report.sections import guesses, guide, method, scenario, schemes, scorecard
+from qrbench.report.sections import boards, guesses, guide, method, scenario, schemes, scorecard
 from qrbench.report.setups import Setup
 from qrbench.report.situations import situations
 from qrbench.report.study import Study
@@ -20,12 +20,12 @@ DEFINITION = {"filter": {"kind": "enkf", "members": 10}, "windows": {"training":
 NONLINEAR = {"linear": False, "group": "lorenz96", "definition": DEFINITION}
 
 
-def everywhere(boards, scores, **common):
+def everywhere(names, scores, **common):
     """`scores` has each method's RMSE, or that and its cost."""
     pairs = {name: score if isinstance(score, tuple) else (score, 1) for name, score in scores.items()}
     return [
         row
-        for board in boards
+        for board in names
         for name, (rmse, cost) in pairs.items()
         for row in runs(board, name, [rmse] * 2, model_steps=1000 * cost, **common)
     ]
@@ -191,3 +191,23 @@ def test_a_method_that_calls_the_tangent_linear_says_so():
         users |= {name} if calls else set()
     assert {"em-fast", "belanger"} <= users
     assert [name for name in users if "tangent" not in qrbench.methods()[name].needs.lower()] == []
+
+
+def test_outliers_and_heavy_tails_are_one_situation(tmp_path):
+    scenarios = {
+        name: NONLINEAR | {"definition": DEFINITION | {"truth": {"errors": {"process": name}}}}
+        for name in ("outliers", "heavy-tails")
+    }
+    study = Study(stored(tmp_path, everywhere(scenarios, {"oracle": 1, "a": 1.1}), scenarios=scenarios))
+    assert [(found.key, sorted(found.boards)) for found in situations(study)] == [
+        ("heavy-tails", sorted(scenarios))
+    ]
+
+
+def test_a_published_method_that_ranks_higher_on_few_scenarios_is_named_too(tmp_path):
+    rows = everywhere("stuv", {"oracle": 1, "mine": 1.1, "broad": 1e6}) + everywhere("s", {"narrow": 1.01})
+    marks = {name: {"mark": "published"} for name in ("broad", "narrow")}
+    study = Study(stored(tmp_path, rows, marks, dict.fromkeys("stuv", NONLINEAR)))
+    line = text(boards.standing(study, study.headline))
+    assert line.index("Best published: [broad]") < line.index("on few scenarios, [narrow]")
+    assert "| 1e+06× |" in text(scenario.page(study, "t"))

@@ -58,7 +58,9 @@ class Setup:
 
     @property
     def process(self) -> str:
-        return str(self.table("truth").get("errors", {}).get("process", "additive"))
+        """The kind of its errors. To a reader, outliers and heavy tails are one."""
+        name = str(self.table("truth").get("errors", {}).get("process", "additive"))
+        return "heavy-tails" if name == "outliers" else name
 
     @property
     def group(self) -> str:

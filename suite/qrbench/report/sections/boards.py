@@ -136,8 +136,12 @@ def standing(study: Study, board: pd.DataFrame, lead: str = "First: ") -> list[P
     if ours == [first]:
         line = [lead, method_link(first), ", which was developed here."]
     if published := best_published(study, board):
-        rank = rank_text(next(board[board["method"] == published].itertuples()))
-        line += [" Best published: ", method_link(published), f" (rank {rank})."]
+        ranks = {entry.method: rank_text(entry) for entry in board.itertuples()}
+        line += [" Best published: ", method_link(published), f" (rank {ranks[published]})"]
+        highest = next(method for method in ranks if study.marks[method] == "published")
+        if ranks[highest] != ranks[published]:
+            line += ["; on few scenarios, ", method_link(highest), f" (rank {ranks[highest]})"]
+        line.append(".")
     return [Paragraph(line)]
 
 

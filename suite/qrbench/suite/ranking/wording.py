@@ -29,7 +29,9 @@ def percent(value: float) -> str:
 
 
 def excess(ratio: float) -> str:
-    """A ratio to the oracle, as a percentage above it."""
+    """A ratio to the oracle, as a percentage above it; a huge one as a factor."""
+    if ratio >= 100:
+        return times(ratio)
     return "" if math.isnan(ratio) else f"{round(100 * (ratio - 1), 1) + 0.0:+.1f}%"
 
 
