@@ -78,7 +78,7 @@ def _entries(name: str, value: object, errors: np.ndarray) -> list[tuple[str, fl
     places = [(i, i) for i in range(len(values))] if name in ("Q", "R") else np.ndindex(values.shape)
     errors = np.broadcast_to(errors, values.shape)
     return [
-        (name + str([i + 1 for i in place] or "").replace(" ", ""), values[place], float(errors[place]))
+        (name + str([i + 1 for i in place] or "").replace(" ", ""), values.item(place), errors.item(place))
         for place in places
     ]
 
