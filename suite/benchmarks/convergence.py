@@ -12,7 +12,7 @@ from benchmarks import table
 from qrbench.assimilation.cramer_rao import expected_information
 from qrbench.assimilation.estimate import pair
 from qrbench.assimilation.optimisers.climbing import climb
-from qrbench.assimilation.smoothers import Expectation, smoother
+from qrbench.assimilation.smoothers import smoother
 from qrbench.errors import DivergedError
 from qrbench.numerics.covariance import Symmetric
 from qrbench.numerics.covariance.maximise import maximise
@@ -38,15 +38,16 @@ def _em_step(problem: Problem, passes: Any, Q: Symmetric, R: Symmetric) -> Pair:
 
 def _limit(problem: Problem, passes: Any) -> tuple[Pair, list[Symmetric]]:
     """EM's fixed point, by em-fast at a tight tolerance, and the Q of each pass on the way."""
-    visited, expect = [], passes.expect
+    name = "expect" if passes.ensemble else "scores"  # what each pass calls
+    visited, one_pass = [], getattr(passes, name)
 
-    def recording(Q: Symmetric, R: Symmetric) -> Expectation:
+    def recording(Q: Symmetric, *rest: Any, **options: Any) -> Any:
         visited.append(Q)
-        return expect(Q, R)
+        return one_pass(Q, *rest, **options)
 
-    passes.expect = recording
+    setattr(passes, name, recording)
     limit = pair(climb(passes, iterations=40, tol=1e-4), problem)
-    del passes.expect
+    delattr(passes, name)
     return limit, visited
 
 
