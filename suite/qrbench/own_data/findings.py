@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qrbench.assimilation.estimate import Estimate
+from qrbench.assimilation.estimate import Estimate, pair
 from qrbench.assimilation.extension import Extension
 from qrbench.assimilation.limits import LARGEST_DENSE
 from qrbench.assimilation.smoothers import KalmanSmoother, Smoothed, smooth, with_proper_prior
@@ -96,12 +96,8 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
-def _covariances(estimate: Estimate, problem: Problem) -> tuple[Symmetric, Symmetric]:
-    return problem.Q0 if estimate.Q is None else estimate.Q, problem.R0 if estimate.R is None else estimate.R
-
-
 def smooth_with(estimate: Estimate, problem: Problem, seed: int, start: int = 0) -> Smoothed:
-    Q, R = _covariances(estimate, problem)
+    Q, R = pair(estimate, problem)
     tuning: dict[str, Any] = {"inflation": estimate.inflation, "relaxation": estimate.relaxation}
     return smooth(problem, Q, R, seed, start=start, extension=estimate.needed, **tuning)
 
@@ -110,7 +106,7 @@ def _loglik(estimate: Estimate, problem: Problem, seed: int) -> float:
     """Exact on a linear problem, whichever filter and prior the method used; else the method's own first."""
     if estimate.needed and problem.diffuse and problem.filter == "ekf":
         # An extension takes a proper prior, whose share is taken out so that the white fit's compares.
-        Q, R = _covariances(estimate, problem)
+        Q, R = pair(estimate, problem)
         flat, proper = (
             KalmanSmoother(each).loglik(Q, R) for each in (problem, with_proper_prior(problem, Q, R))
         )
@@ -120,7 +116,7 @@ def _loglik(estimate: Estimate, problem: Problem, seed: int) -> float:
         return smooth_with(estimate, problem, seed).loglik
     tuned = estimate.inflation is not None or estimate.relaxation is not None or problem.inflation != 1
     if problem.linear and not tuned and not KalmanSmoother.refusal(problem):
-        return KalmanSmoother(problem).loglik(*_covariances(estimate, problem))
+        return KalmanSmoother(problem).loglik(*pair(estimate, problem))
     return smooth_with(estimate, problem, seed).loglik if estimate.loglik is None else estimate.loglik
 
 

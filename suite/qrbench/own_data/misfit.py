@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.special import ndtr
 
-from qrbench.assimilation.estimate import Estimate
+from qrbench.assimilation.estimate import Estimate, pair
 from qrbench.assimilation.smoothers import KalmanSmoother, Smoothed
 from qrbench.files.observations import Observations
 from qrbench.files.observations.table import listed
@@ -56,7 +56,7 @@ def _standardised(estimate: Estimate, problem: Problem, smooth: Callable[[], Smo
         smoothed = smooth()
         return standardise(smoothed.innovations, smoothed.innovation_variance)
     # The forward pass alone is far quicker. It predicts each value from the earlier ones of its row too.
-    Q, R = problem.Q0 if estimate.Q is None else estimate.Q, problem.R0 if estimate.R is None else estimate.R
+    Q, R = pair(estimate, problem)
     predictions = KalmanSmoother(problem).predict(Q, R)
     return predictions.errors / predictions.spreads
 
