@@ -9,11 +9,11 @@ from threadpoolctl import threadpool_limits
 
 import qrbench
 from benchmarks import table
-from qrbench.assimilation.cramer_rao import expected_information
 from qrbench.assimilation.estimate import pair
-from qrbench.assimilation.optimisers.climbing import climb
 from qrbench.assimilation.smoothers import smoother
 from qrbench.errors import DivergedError
+from qrbench.estimation.cramer_rao import expected_information
+from qrbench.estimation.optimisers.climbing import climb
 from qrbench.numerics.covariance import Symmetric
 from qrbench.numerics.covariance.maximise import maximise
 from qrbench.systems.problem import Problem

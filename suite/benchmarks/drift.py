@@ -10,8 +10,8 @@ import numpy as np
 
 import qrbench
 from benchmarks import table
-from qrbench.assimilation.drift import Drift, find_drift, follow
 from qrbench.assimilation.estimate import States
+from qrbench.estimation.drift import Drift, find_drift, follow
 from qrbench.suite import scores
 from qrbench.suite.protocol import true_filter
 from qrbench.suite.scenario import Twin

@@ -6,6 +6,7 @@ from .assimilation.estimate import Estimate as Estimate
 from .assimilation.estimate import States as States
 from .assimilation.extension import Extension as Extension
 from .assimilation.smoothers import smooth as smooth
+from .errors import Coded as Coded
 from .errors import DivergedError as DivergedError
 from .errors import InputError as InputError
 from .errors import NotApplicableError as NotApplicableError

@@ -12,11 +12,11 @@ from scipy.special import logsumexp
 import linear_cases
 import qrbench
 import real_systems
-from qrbench.assimilation.drift import Drift, find_drift, follow
-from qrbench.assimilation.drift.alarm import steadiness
-from qrbench.assimilation.drift.following import track
 from qrbench.assimilation.filters.cycle import run
 from qrbench.assimilation.filters.filter import Filter
+from qrbench.estimation.drift import Drift, find_drift, follow
+from qrbench.estimation.drift.alarm import steadiness
+from qrbench.estimation.drift.following import track
 from qrbench.suite.protocol import true_filter
 from qrbench.systems.budget import metered
 from qrbench.toolkit.registry import load_method

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import qrbench
 from linear_cases import JointGaussian
 from qrbench import Fields, Grid, Linear, NotApplicableError, Problem, Scalar, Selection, toolkit
-from qrbench.assimilation.optimisers.search import Search
+from qrbench.estimation.optimisers.search import Search
 
 STRUCTURE = Fields(Grid(8, False, ["h", "u"]), "matern")
 THETA = np.array([2.0, 0.5, 2.0, 1.2, 0.6])

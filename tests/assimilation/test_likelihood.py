@@ -6,10 +6,10 @@ from scipy import optimize
 import qrbench
 from linear_cases import Q, R, simulate
 from numpy_reference import em_iteration
-from qrbench.assimilation.cramer_rao import expected_information
-from qrbench.assimilation.optimisers.parameters import Parameters
-from qrbench.assimilation.optimisers.squarem import squarem
 from qrbench.assimilation.smoothers import EnsembleSmoother, KalmanSmoother
+from qrbench.estimation.cramer_rao import expected_information
+from qrbench.estimation.optimisers.parameters import Parameters
+from qrbench.estimation.optimisers.squarem import squarem
 from qrbench.numerics.compiled.random import Random, fill_normal
 from qrbench.numerics.covariance import (
     Banded,

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import qrbench
 from linear_cases import F, H, Q, R, simulate
 from qrbench import toolkit
-from qrbench.assimilation.probes.gain import subtract_gain
+from qrbench.estimation.probes.gain import subtract_gain
 from qrbench.numerics.linalg.symmetric import whiten
 
 

@@ -8,9 +8,9 @@ from statsmodels.tsa.statespace.initialization import Initialization
 
 import qrbench
 from linear_cases import F, R, simulate
-from qrbench.assimilation.optimisers.parameters import Parameters
-from qrbench.assimilation.optimisers.scoring import Scoring
 from qrbench.assimilation.smoothers import KalmanSmoother
+from qrbench.estimation.optimisers.parameters import Parameters
+from qrbench.estimation.optimisers.scoring import Scoring
 from qrbench.files.model_file import Known, ModelSource
 from qrbench.systems.continuous import discretise
 from qrbench.toolkit import smoother

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qrbench
-from qrbench.assimilation.optimisers.parameters import Parameters
 from qrbench.assimilation.smoothers import KalmanSmoother, smoother
+from qrbench.estimation.optimisers.parameters import Parameters
 
 
 def system(n, p, R="diagonal", diffuse=False, sparse=False, driven=False, steps=1300):

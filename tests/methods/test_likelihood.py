@@ -3,9 +3,9 @@ import pytest
 from scipy import optimize
 
 from linear_cases import F, JointGaussian, Q, R, simulate
-from qrbench.assimilation.optimisers.coordinates import AllParameters
 from qrbench.assimilation.smoothers import KalmanSmoother
 from qrbench.errors import InputError, NotApplicableError
+from qrbench.estimation.optimisers.coordinates import AllParameters
 from qrbench.numerics.covariance import (
     Banded,
     Blocks,

@@ -5,7 +5,7 @@ import linear_cases
 import qrbench
 from linear_cases import JointGaussian
 from qrbench import Estimate, InputError, Method
-from qrbench.own_data.comparison import sum_stderr
+from qrbench.estimation.forecasts import sum_stderr
 
 PROBLEM = linear_cases.simulate(120, missing=0.1)[0]
 MODEL = {

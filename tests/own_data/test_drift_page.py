@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import qrbench
-from qrbench.assimilation.drift import find_drift
 from qrbench.assimilation.extension import Extension
+from qrbench.estimation.drift import find_drift
 from qrbench.report.own_data.figures import drift_figure
 from qrbench.toolkit.registry import load_method
 

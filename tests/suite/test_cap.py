@@ -1,7 +1,7 @@
 import pytest
 
 import qrbench
-from qrbench.assimilation.optimisers import cap
+from qrbench.estimation.optimisers import cap
 from qrbench.suite.protocol import run_cell
 from qrbench.suite.scenario import select_scenarios
 from qrbench.toolkit import fit, pass_cap

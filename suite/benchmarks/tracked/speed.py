@@ -93,13 +93,13 @@ class Variational(_Timed):
 
 class Drift(_Timed):
     def setup(self) -> None:
-        _require("qrbench.assimilation.drift")
+        _require("qrbench.estimation.drift")
         if not hasattr(self, "twin"):
             self.twin = first_edition("ar1-drift").simulate(SEED)
             self.time_find()
 
     def time_find(self) -> None:
-        from qrbench.assimilation.drift import find_drift
+        from qrbench.estimation.drift import find_drift
 
         find_drift(self.twin.problem, self.twin.Q, self.twin.R, SEED)
 

@@ -34,6 +34,7 @@ class Estimate:
     `extension` is what it knows of errors that are not white, with the standard errors in `extension_stderr`
     and the sentences in `findings`; `followed` is its pass over the window where Q or R drifts. With `white`,
     Q and R were fitted without the extension, but for the part of it that is `adopted`.
+    `checks` maps each test that the method made of its own estimate to "passed", "failed" or "not run".
     `fit` fills in `seconds` and `model_steps`.
     """
 
@@ -62,6 +63,7 @@ class Estimate:
     followed: Any = None
     white: bool = False
     adopted: Extension | None = None
+    checks: dict[str, str] = field(default_factory=dict)
 
     @property
     def needed(self) -> Extension | None:

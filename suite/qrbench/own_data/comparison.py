@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qrbench.errors import InputError, NotApplicableError
+from qrbench.estimation.forecasts import lead
 from qrbench.files.model_file import ModelSpec
 from qrbench.files.observations import Observations
 from qrbench.own_data.data_checks import check_data
@@ -63,14 +64,8 @@ def compare(
 
     rows.sort(key=lambda row: -row.get("loglik", -np.inf))
     for row in rows[: len(scores)]:
-        gaps = scores[rows[0]["method"]] - scores[row["method"]]
-        behind, stderr = gaps.sum() / counts.sum(), sum_stderr(gaps) / counts.sum()
-        # Two methods that reach the same maximum differ by rounding, however steadily.
-        row |= {
-            "behind": behind,
-            "behind_stderr": stderr,
-            "tied": bool(behind <= 2 * stderr or gaps.sum() < 0.1),
-        }
+        gap, values = lead(scores[rows[0]["method"]], scores[row["method"]]), counts.sum()
+        row |= {"behind": gap.total / values, "behind_stderr": gap.stderr / values, "tied": not gap.beyond()}
     return pd.DataFrame(rows, columns=list(COLUMNS))
 
 
@@ -85,11 +80,3 @@ def _split(data: Observations, holdout: float) -> int:
             f"{_FEWEST_HELD_OUT} are needed. Choose one method, or a larger --holdout."
         )
     return int(observed[-held])
-
-
-def sum_stderr(terms: np.ndarray) -> float:
-    """The standard error of a sum of serially correlated terms, by Newey and West's estimator."""
-    centred = terms - terms.mean()
-    lags = int(len(terms) ** (1 / 3))
-    shared = sum((1 - lag / (lags + 1)) * (centred[lag:] @ centred[:-lag]) for lag in range(1, lags + 1))
-    return float(np.sqrt(max(centred @ centred + 2 * shared, 0.0) * len(terms) / (len(terms) - 1)))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qrbench.assimilation.optimisers.newton import MOST_PARAMETERS
 from qrbench.errors import InputError, counted
+from qrbench.estimation.optimisers.newton import MOST_PARAMETERS
 from qrbench.files.model_file import ModelSource, ModelSpec
 from qrbench.files.model_file.functions import CLOCK_NAMES
 from qrbench.files.observations import Observations

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from qrbench.assimilation.filters.assumptions import Assumptions
+from qrbench.assimilation.tally import counting_filters
 from qrbench.numerics.compiled import compile_seconds
 
 # In seconds: the first line, and the time between later ones.
@@ -20,16 +20,16 @@ def showing_progress(name: str, log: Callable[[str], None] | None) -> Iterator[N
     if log is None and not ("ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())):
         yield
         return
-    started, filters, compiled = time.perf_counter(), Assumptions.made, compile_seconds()
+    started, compiled = time.perf_counter(), compile_seconds()
 
     def tell(*_: object) -> None:
         seconds = time.perf_counter() - started
         compiling = compile_seconds() - compiled > seconds / 2
-        doing = "compiling, which is done only once" if compiling else f"pass {Assumptions.made - filters:,}"
+        doing = "compiling, which is done only once" if compiling else f"pass {filters.total():,}"
         with suppress(RuntimeError):  # the stream was in the middle of another line
             (log or _to_stderr)(f"{name}: {doing}, {seconds:.0f} s so far.")
 
-    with (_by_alarm if _alarm_is_free() else _by_thread)(tell):
+    with counting_filters() as filters, (_by_alarm if _alarm_is_free() else _by_thread)(tell):
         yield
 
 

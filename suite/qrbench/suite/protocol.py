@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from qrbench.assimilation.cramer_rao import error_in_bounds
-from qrbench.assimilation.drift import follow
 from qrbench.assimilation.estimate import Estimate, States, pair
 from qrbench.assimilation.filters.augmentation import shifted
 from qrbench.assimilation.filters.cycle import run_scaled
 from qrbench.assimilation.filters.filter import Filter
-from qrbench.assimilation.optimisers.cap import scored_work
 from qrbench.assimilation.smoothers import smooth
 from qrbench.errors import DivergedError, NotApplicableError
+from qrbench.estimation.cramer_rao import error_in_bounds
+from qrbench.estimation.drift import follow
+from qrbench.estimation.optimisers.cap import scored_work
 from qrbench.numerics.covariance import Symmetric
 from qrbench.suite import scores
 from qrbench.suite.extension_errors import extension_errors

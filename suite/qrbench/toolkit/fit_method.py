@@ -5,10 +5,10 @@ import numpy as np
 from qrbench import checks
 from qrbench.assimilation.estimate import HISTORY_COLUMNS, LONGEST_HISTORY, Estimate
 from qrbench.assimilation.extension import checked_extension
-from qrbench.assimilation.few_members import MADE, warn_of_few_members
-from qrbench.assimilation.filters.assumptions import Assumptions
 from qrbench.assimilation.smoothers import with_proper_prior
+from qrbench.assimilation.tally import counting_filters
 from qrbench.errors import DivergedError, InputError, NotApplicableError
+from qrbench.estimation.few_members import warn_of_few_members
 from qrbench.numerics.covariance import Structure, Symmetric
 from qrbench.numerics.covariance.adaptive import nearest_valid
 from qrbench.numerics.linalg.symmetric import is_asymmetric, square_array
@@ -39,12 +39,11 @@ def fit(method: Method, problem: Problem, rng: np.random.Generator | int = 0) ->
     if reason := method.skip_reason(problem):
         raise NotApplicableError(reason)
     steps, started = problem.model.evaluations, working_seconds()
-    filters, sizes = Assumptions.made, MADE.copy()
     rng = checks.generator(rng)
     # A method that says nothing of its assumptions may have been written before a system could break them.
     untold = next(iter(problem.departures.values()), None) if method.assumes is None else None
     try:
-        with metered(problem.model, problem.budget, problem.pass_cost):
+        with metered(problem.model, problem.budget, problem.pass_cost), counting_filters() as filters:
             estimate = method.estimate(problem, rng)
     except (TypeError, ValueError, AttributeError, IndexError) as error:
         if untold is None or isinstance(error, DivergedError):
@@ -55,12 +54,12 @@ def fit(method: Method, problem: Problem, rng: np.random.Generator | int = 0) ->
     seconds = working_seconds() - started
     if not isinstance(estimate, Estimate):
         raise TypeError(f"{method.name} returned {type(estimate).__name__}, not an Estimate")
-    if untold and Assumptions.made == filters:
+    if untold and not filters:
         raise NotApplicableError(
             f"it runs no shared filter and sets no `assumes`, so it is taken to need {untold}"
         )
-    if method.trusts_spread and (used := MADE - sizes):
-        warn_of_few_members(estimate, problem, min(used))
+    if method.trusts_spread and filters:
+        warn_of_few_members(estimate, problem, min(filters))
     if estimate.loglik is not None:
         estimate.loglik -= log_units
     if problem.parameters and estimate.parameters is None:

@@ -2,19 +2,19 @@
 
 from qrbench import checks
 from qrbench.assimilation.estimate import Estimate, history_row
-from qrbench.assimilation.extending.extend import extend
-from qrbench.assimilation.few_members import too_few_members
 from qrbench.assimilation.filters.particle.equal_weights import EqualWeights, equalise, next_observation
 from qrbench.assimilation.filters.particle.smoother import ParticleSmoother
-from qrbench.assimilation.optimisers import climbing
-from qrbench.assimilation.optimisers.cap import pass_cap
-from qrbench.assimilation.optimisers.climbing import check_limits, climb, extended_first
-from qrbench.assimilation.optimisers.em import iterate_em
-from qrbench.assimilation.optimisers.search import Search
-from qrbench.assimilation.probes.probes import Probes
 from qrbench.assimilation.smoothers import KalmanSmoother, Smoother, extended, smoother
 from qrbench.assimilation.smoothers.fixed_lag import FixedLag, next_errors
 from qrbench.assimilation.smoothers.kalman.weighted import WeightedSmoother
+from qrbench.estimation.extending.extend import extend
+from qrbench.estimation.few_members import too_few_members
+from qrbench.estimation.optimisers import climbing
+from qrbench.estimation.optimisers.cap import pass_cap
+from qrbench.estimation.optimisers.climbing import check_limits, climb, extended_first
+from qrbench.estimation.optimisers.em import iterate_em
+from qrbench.estimation.optimisers.search import Search
+from qrbench.estimation.probes.probes import Probes
 from qrbench.systems.budget import affordable
 from qrbench.systems.problem import Problem
 from qrbench.systems.window import window

@@ -23,7 +23,6 @@ class Assumptions(Struct):
     R: Covariance
     G: Noise  # without terms if Q is added as it is
     fresh: Flags  # the rows that start a run
-    made = 0  # filters so far, by which `fit` knows whether a method has used one
 
     # The tuning, which `analyse` applies. Inflation multiplies variances.
     inflation: float
@@ -34,7 +33,6 @@ class Assumptions(Struct):
     rotate: bool  # of the square-root schemes: a random rotation of the analysis
 
     def __init__(self, problem: Problem, Q: Symmetric | None, R: Symmetric | None) -> None:
-        Assumptions.made += 1
         self.problem, self.G, self.fresh = problem, problem.G or PLAIN, problem.fresh
         self.model, self.observe, self.observations = problem.model, problem.observe, problem.observations
         self.Q = _covariance(problem.Q_structure, problem.Q0, Q, "Q")

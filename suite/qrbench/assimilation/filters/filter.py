@@ -7,10 +7,9 @@ import numpy as np
 
 from qrbench import checks
 from qrbench.assimilation.estimate import Estimate, States
-from qrbench.assimilation.few_members import MADE
-from qrbench.assimilation.filters.assumptions import Assumptions
 from qrbench.assimilation.filters.state import State, start_run
 from qrbench.assimilation.filters.tapers import Tapers
+from qrbench.assimilation.tally import count_filter
 from qrbench.errors import DivergedError, InputError
 from qrbench.numerics.compiled import Matrix, Vector, slot_of
 from qrbench.numerics.covariance import Symmetric
@@ -78,7 +77,7 @@ class Filter(State):
         members = problem.members if members is None else checks.whole(members, "The number of members", 2)
         n, p, columns = problem.n, problem.p, 1 if self.scheme == "ekf" else members
         super().__init__(problem, Q, R, checks.generator(rng), columns, checks.flag(linearise, "linearise"))
-        MADE[columns] += 1
+        count_filter(columns)
         self._cost = (columns + n * self.linearise) * int((~problem.fresh).sum())
         require_steps(self._cost)
         if not self.ensemble and problem.filter != "ekf":
@@ -119,7 +118,7 @@ class Filter(State):
         if any(new.operator or new.envelope is not old.envelope for old, new in pairs):
             return False
         require_steps(self._cost)
-        Assumptions.made += 1
+        count_filter(self.members.shape[1])
         for old, new in pairs:
             old.values[:], old.factor[:], old.pivots[:] = new.values, new.factor, new.pivots
         if self.inflation != 1 or self.rtps or len(self.local_inflation):

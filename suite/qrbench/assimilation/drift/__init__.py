@@ -1,7 +1,0 @@
-"""Errors whose size drifts or jumps: a test for them, and a filter that follows a factor on Q and on R."""
-
-from qrbench.assimilation.drift.finding import DriftFinding, find_drift
-from qrbench.assimilation.drift.following import Followed, follow
-from qrbench.assimilation.drift.settings import Drift
-
-__all__ = ["Drift", "DriftFinding", "Followed", "find_drift", "follow"]

@@ -1,0 +1,243 @@
+"""The ways in which one more assumption can be dropped from a fit."""
+
+from collections import Counter
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qrbench.assimilation.estimate import Estimate, pair
+from qrbench.assimilation.extension import Extension
+from qrbench.assimilation.filters.augmentation import IN_STATE, plain_noise, refusal
+from qrbench.assimilation.limits import LARGEST_DENSE
+from qrbench.estimation.extending.coordinates import (
+    constants_axes,
+    covariance_axes,
+    linear_axes,
+    memory_axes,
+    outlier_axes,
+    scale_axes,
+    tails_axes,
+)
+from qrbench.estimation.extending.likelihood import Fit, Likelihood, Slopes, covariances
+from qrbench.estimation.extending.refits import without_biases, without_outliers
+from qrbench.estimation.optimisers.parameters import scaled_inverse
+from qrbench.numerics.compiled import Matrix, Vector
+from qrbench.numerics.covariance import Structure, Symmetric
+from qrbench.systems.operators.sensors import Sensors
+from qrbench.systems.scales import state_and_sensor_scales
+
+_MOST_MEMORIES, _MOST_CROSS = 6, 12
+_FIRST_FREEDOM, _LONG_MEMORY = 5.0, 0.8
+# A direction is fitted if its standard error is below half a unit, or it is this many of them from zero.
+_KNOWN, _PLAIN = 4.0, 3.5
+_ROUNDING = 1e-7
+# Rare outliers are too few to show their own tails, so these are held. The starts are shares and sizes.
+_WILD_FREEDOM, _OUTLIERS = 4.0, ((0.05, 4.0), (0.02, 20.0), (0.005, 300.0))
+
+
+class Candidates:
+    """`seen` has, for each linear kind that was tried, how many of its directions the data show beside the
+    fit, and `ever_seen` the most that they have. `rigid` names Q and R if the axes only rescale them.
+    """
+
+    def __init__(self, likelihood: Likelihood, estimate: Estimate) -> None:
+        self.likelihood, self.problem = likelihood, likelihood.problem
+        problem, self.seen = self.problem, dict[str, int]()
+        self.ever_seen: Counter[str] = Counter()
+        Q, R = pair(estimate, problem)
+        self.white = Extension(Q=Q, R=R, parameters=estimate.parameters)
+        self.axes = [
+            covariance_axes("Q", problem.Q_structure, Q),
+            covariance_axes("R", problem.R_structure, R),
+        ]
+        structures = problem.Q_structure, problem.R_structure
+        self.rigid = [
+            axes.name for axes, structure in zip(self.axes, structures) if axes.count < structure.count
+        ]
+        if problem.parameters and estimate.parameters:
+            errors = np.array(
+                [(estimate.parameters_stderr or {}).get(name, np.inf) for name in estimate.parameters]
+            )
+            sizes = np.maximum(np.abs(list(estimate.parameters.values())), 1e-3)
+            self.axes.append(constants_axes(problem.parameters, np.minimum(10 * errors, sizes)))
+        self.lifts = estimate.Q_stderr, estimate.R_stderr
+        Q, R = covariances(self.lifted(self.white))
+        own, usual = problem.model_error(Q).diagonal(), state_and_sensor_scales(problem)[0]
+        self.units = {
+            "bias": np.sqrt(np.where(own > 0, own, (own.max() / usual[own.argmax()] or 1.0) * usual)),
+            "cross": np.sqrt(np.outer(Q.diagonal(), R.diagonal())),
+        }
+
+    def refusal(self, kind: str, base: Extension) -> str | None:
+        """Why this kind cannot be fitted here, if it cannot."""
+        problem, (q, p), kinds = self.problem, (self.problem.Q0.size, self.problem.p), {kind, *base.kinds}
+        if kind == "bias" and not (problem.G is None or problem.G.constant):
+            return "a bias per step needs evenly spaced rows and one G"
+        if kind == "cross" and q * p > _MOST_CROSS:
+            return f"a cross-covariance of more than {_MOST_CROSS} entries is not fitted"
+        if "R_tails" in kinds and kinds & {"R_memory", "cross"}:
+            return "R_tails cannot go with R_memory or cross"
+        if kind in IN_STATE and problem.n + q + p > LARGEST_DENSE:
+            return f"{kind} needs the errors in the state, which would then pass {LARGEST_DENSE} variables"
+        if kind in ("Q_memory", "cross") and not plain_noise(problem):
+            return refusal(problem, kind)
+        return None
+
+    def starts(self, kind: str, base: Fit) -> Iterator[Fit]:
+        """For each variant of the kind, the point from which to climb."""
+        if kind in ("bias", "sensor_bias", "cross"):
+            yield from self._linear(kind, base)
+        elif kind.endswith("memory"):
+            size = getattr(base.extension, kind[0]).size
+            for count in {1, size if size <= _MOST_MEMORIES else 1}:
+                start, axes = (
+                    base.extension.replace(**{kind: np.zeros(count) if count > 1 else 0.0}),
+                    memory_axes(kind, count),
+                )
+                if run := self.likelihood.run(start):
+                    slopes = base.slopes + self.likelihood.slopes(start, [axes], run)
+                    yield Fit(start, (*base.axes, axes), run, slopes)
+        else:
+            for rare in {False, kind == "R_tails"}:
+                ways = (
+                    self._heavy(kind, base, apart, rare)
+                    for apart in {False, kind == "R_tails" and self.problem.p > 1}
+                )
+                if fits := [fit for fit in ways if fit]:
+                    yield max(fits, key=lambda fit: fit.loglik + fit.slopes.promise())
+
+    def far_start(self, kind: str, start: Fit) -> Fit | None:
+        """With a long memory. A white fit books slow errors of either kind to Q."""
+        extension, Q_structure = self.lifted(start.extension), self.problem.Q_structure
+        Q, R = covariances(extension)
+        Q = Q.scaled(0.3) if Q_structure.count and not Q_structure.base.any() else Q
+        if kind == "R_memory":
+            R = _plus(self.problem.R_structure, R, _typical(start.run.spreads) ** 2)
+        memory: Any = np.full(count, _LONG_MEMORY) if (count := start.count(kind)) > 1 else _LONG_MEMORY
+        return self.likelihood.at(extension.replace(Q=Q, R=R, **{kind: memory}), start.axes)
+
+    def inside(self, fit: Fit) -> Fit | None:
+        """A start away from the boundary, if R has come to lie on it."""
+        if not (self.at_zero(fit) and self.problem.R_structure.count):
+            return None
+        R = _plus(
+            self.problem.R_structure, covariances(fit.extension)[1], 0.2 * _typical(fit.run.spreads) ** 2
+        )
+        return self.likelihood.at(fit.extension.replace(R=R), fit.axes)
+
+    def one_memory_each(self, kind: str, fit: Fit) -> Fit | None:
+        """In place of one for all."""
+        size = getattr(fit.extension, kind[0]).size
+        if not fit.count(kind) < size <= _MOST_MEMORIES:
+            return None
+        axes = [memory_axes(kind, size) if each.name == kind else each for each in fit.axes]
+        return self.likelihood.at(
+            fit.extension.replace(**{kind: np.full(size, getattr(fit.extension, kind))}), axes
+        )
+
+    def at_zero(self, fit: Fit) -> bool:
+        """Whether a sensor's error has all but vanished, so that its memory would not show."""
+        R = covariances(fit.extension)[1]
+        R.is_semidefinite()  # which factorises it
+        return bool((R.factor[R.envelope.diagonal] ** 2 < 0.03 * _typical(fit.run.spreads) ** 2).any())
+
+    def lifted(self, extension: Extension) -> Extension:
+        """Each variance a standard error higher, since a factor cannot move one from zero."""
+        for letter, errors in zip("QR", self.lifts):
+            if errors is not None:
+                matrix, structure = getattr(extension, letter), getattr(self.problem, f"{letter}_structure")
+                lift = np.nan_to_num(errors.diagonal(), posinf=0.0)
+                extension = extension.replace(**{letter: _plus(structure, matrix, lift)})
+        return extension
+
+    def _linear(self, kind: str, base: Fit) -> Iterator[Fit]:
+        observe = self.problem.observe
+        reported = observe.errors[: self.problem.steps] if isinstance(observe, Sensors) else ()
+        spreads = base.run.spreads * (reported if len(reported) else 1.0)
+        units = _typical(spreads) if kind == "sensor_bias" else self.units[kind]
+        start = base.extension.replace(**{kind: np.zeros(units.shape)})
+        if run := self.likelihood.run(start):
+            own = self.likelihood.slopes(start, [linear_axes(kind, units)], run)
+            self.seen[kind], basis = _identified(base.slopes, own)
+            self.ever_seen[kind] = max(self.ever_seen[kind], self.seen[kind])
+            if basis.size:
+                yield Fit(
+                    start, (*base.axes, linear_axes(kind, units, basis)), run, base.slopes + own.along(basis)
+                )
+
+    def _heavy(self, kind: str, base: Fit, apart: bool, rare: bool) -> Fit | None:
+        """`rare` outliers lie among Gaussian errors: Student's t fits those only by shrinking R to zero."""
+        letter, axes, structure = kind[0], {each.name: each for each in base.axes}, self.problem.R_structure
+        R = covariances(base.extension)[1]
+        if apart:
+            if structure.tied and R.values[R.envelope.row != R.envelope.column].any():
+                return None
+            axes["R"] = covariance_axes("R", structure, Symmetric.of(R.diagonal()), diagonal=True)
+        # A held matrix may be the covariance of all errors or of the ordinary ones, so its scale is free.
+        if not axes[letter].count:
+            axes[letter] = scale_axes(letter, np.ones((getattr(base.extension, letter).size, 1)))
+        apart, tried = apart or base.extension.outliers_apart, []
+        pairs = [covariances(base.extension if base.extension.heavy else self.lifted(base.extension))]
+        for Q, R in pairs if base.extension.heavy else [*pairs, *self._without_outliers]:
+            changes: dict[str, Any] = {"Q": Q, "R": Symmetric.of(R.diagonal()) if apart else R}
+            changes |= {letter: changes[letter].scaled(0.6), kind: _FIRST_FREEDOM}
+            start = base.extension.replace(outliers_apart=apart, **changes)
+            starts = [
+                start.replace(R_tails=_WILD_FREEDOM, outlier_share=share, outlier_size=size)
+                for share, size in _OUTLIERS
+            ]
+            tried += [
+                (each, run) for each in (starts if rare else [start]) if (run := self.likelihood.run(each))
+            ]
+        if not tried:
+            return None
+        start, run = max(tried, key=lambda each: each[1].loglik)
+        return self.likelihood.at(
+            start, [*axes.values(), *(outlier_axes() if rare else [tails_axes(kind)])], run
+        )
+
+    @cached_property
+    def _without_outliers(self) -> list[tuple[Symmetric, Symmetric]]:
+        return without_outliers(self.likelihood, self.white)
+
+    def reshaped(self, fit: Fit) -> Fit | None:
+        """A start with the correlations of a white fit without the biases, if the axes cannot move those."""
+        if not self.rigid or not (white := without_biases(self.likelihood, self.lifted(fit.extension))):
+            return None
+        self.lifts, (Q, R) = (white.Q_stderr, white.R_stderr), covariances(fit.extension)
+        Q, R = white.Q or Q, R if fit.extension.outliers_apart else white.R or R
+        return self.likelihood.at(fit.extension.replace(Q=Q, R=R), fit.axes)
+
+    def stderr(self, fit: Fit, name: str) -> Any:
+        """Of an entry that the axes cannot move by itself, at least the white fit's."""
+        white = self.lifts["QR".index(name)] if name in self.rigid else None
+        return fit.stderr(name) if white is None else np.maximum(fit.stderr(name), white.dense())
+
+
+def _plus(structure: Structure, matrix: Symmetric, variances: Vector) -> Symmetric:
+    if not structure.count:
+        return matrix
+    lifted = structure.project(matrix.dense() + np.diag(variances))
+    return lifted if lifted.is_semidefinite() else matrix
+
+
+def _typical(spreads: Matrix) -> Vector:
+    return np.ma.median(np.ma.masked_invalid(spreads), axis=0).filled(0.0)
+
+
+def _identified(others: Slopes, own: Slopes) -> tuple[int, Matrix]:
+    """How many directions the other axes cannot imitate, and those of them that are worth fitting.
+
+    Only the later rows count: how a filter settles from its prior is no evidence to rest a bias on.
+    """
+    both, k = others + own, len(others.score)
+    late = both.information(own.changes.shape[1] // 2)
+    rest = late[k:, k:] - late[k:, :k] @ scaled_inverse(late[:k, :k], 1e-9) @ late[:k, k:] if k else late
+    values, vectors = np.linalg.eigh(rest)
+    whole = own.information()
+    shown = values > _ROUNDING * np.maximum(np.diag(vectors.T @ whole @ vectors), 1e-6 * np.trace(whole))
+    plain = (own.score @ vectors) ** 2 > _PLAIN**2 * np.diag(vectors.T @ whole @ vectors)
+    vectors[abs(vectors) < 1e-6] = 0.0  # the differences' rounding
+    return int(shown.sum()), vectors[:, shown & ((2 * values > _KNOWN) | plain)]

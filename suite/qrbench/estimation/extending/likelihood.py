@@ -1,0 +1,234 @@
+"""The Kalman filter's likelihood of an `Extension`, and its maximum, by damped scoring on differences."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qrbench.assimilation.extension import Extension
+from qrbench.assimilation.filters.augmentation import IN_STATE, Joined, shifted
+from qrbench.assimilation.filters.filter import Filter
+from qrbench.assimilation.filters.tails import Mixture, run_mixture
+from qrbench.assimilation.smoothers import KalmanSmoother
+from qrbench.errors import DivergedError, InputError
+from qrbench.estimation.extending.coordinates import Axes, moved
+from qrbench.numerics.compiled import Matrix, Vector
+from qrbench.numerics.covariance import Symmetric
+from qrbench.systems.problem import Problem
+
+# Of a difference. The filter for heavy tails is less smooth.
+_STEP, _HEAVY_STEP = 1e-5, 3e-3
+_LONGEST_STEP, _LEAST_DAMPING = 1.5, 0.05
+_MOST_STEPS, _MOST_RETRIES = 30, 6
+_OF_SYSTEM = ("bias", "sensor_bias", "parameters", *IN_STATE)
+
+
+@dataclass(frozen=True)
+class Run:
+    """One pass. With heavy tails there are `rows`, each one's log-likelihood, and `spreads` are nominal."""
+
+    loglik: float
+    errors: Matrix
+    spreads: Matrix
+    rows: Vector | None = None
+
+    def change(self, centre: "Run") -> Matrix:
+        """By row, terms whose squares sum to the information (Harvey 1989, or Berndt et al. 1974)."""
+        if self.rows is not None and centre.rows is not None:
+            return (self.rows - centre.rows)[:, None]
+        means, variances = (
+            (self.errors - centre.errors) / centre.spreads,
+            np.log(self.spreads / centre.spreads),
+        )
+        return np.nan_to_num(np.hstack([means, np.sqrt(2) * variances]), posinf=0, neginf=0)
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """Along some axes: the log-likelihood's derivatives, and those of `Run.change` as (axis, row, term)."""
+
+    score: Vector
+    changes: np.ndarray
+
+    def __add__(self, other: "Slopes") -> "Slopes":
+        return Slopes(np.r_[self.score, other.score], np.concatenate([self.changes, other.changes]))
+
+    def along(self, basis: Matrix) -> "Slopes":
+        return Slopes(self.score @ basis, np.tensordot(basis.T, self.changes, 1))
+
+    def information(self, first_row: int = 0) -> Matrix:
+        terms = self.changes[:, first_row:].reshape(len(self.score), self.changes[:1, first_row:].size)
+        return terms @ terms.T
+
+    def step(self, damping: float | Vector = _LEAST_DAMPING) -> Vector:
+        return np.linalg.solve(self.information() + damping * np.eye(len(self.score)), self.score).astype(
+            float
+        )
+
+    def promise(self) -> float:
+        """What the log-likelihood would gain if it were a parabola."""
+        return float(self.score @ self.step()) / 2
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`slopes` are along `axes`, at the `extension`."""
+
+    extension: Extension
+    axes: tuple[Axes, ...]
+    run: Run
+    slopes: Slopes
+
+    @property
+    def loglik(self) -> float:
+        return self.run.loglik
+
+    def count(self, kind: str) -> int:
+        return sum(each.count for each in self.axes if each.kind == kind)
+
+    def stderr(self, name: str) -> Any:
+        """Of a field, in its shape, by the delta method."""
+        count = len(self.slopes.score)
+        covariance = np.linalg.inv(self.slopes.information() + 1e-6 * np.eye(count))
+        values = [
+            _numbers(getattr(moved(self.extension, self.axes, steps), name))
+            for steps in _STEP * np.eye(count)
+        ]
+        slopes = (np.array(values) - _numbers(getattr(self.extension, name))) / _STEP
+        return np.sqrt(np.einsum("i...,ij,j...->...", slopes, covariance, slopes).clip(0))
+
+
+def _numbers(value: Any) -> np.ndarray:
+    return np.array(list(value.values())) if isinstance(value, dict) else np.asarray(value)
+
+
+class Likelihood:
+    """The problem has a proper prior and the Kalman filter. An extension here always has its Q and R.
+
+    `barrier` times the log-determinants of Q and R is added: a prior against zero (Chung et al. 2013).
+    """
+
+    def __init__(self, problem: Problem, barrier: float = 0.0) -> None:
+        self.problem, self.barrier, self.passes = problem, barrier, 0
+        self._last, self._smoother = Extension(), KalmanSmoother(problem)
+        self._joined: Joined | None = None
+        self.held: dict[Axes, np.ndarray] = {}
+
+    def run(self, extension: Extension) -> Run | None:
+        """None where the extension is impossible."""
+        self.passes += 1
+        try:
+            with np.errstate(all="ignore"):
+                run = self._run(extension, *covariances(extension))
+        except (DivergedError, InputError):
+            return None
+        if self.barrier:
+            run = replace(run, loglik=run.loglik + self.barrier * sum(map(_log_size, covariances(extension))))
+        return run if np.isfinite(run.loglik) else None
+
+    def _run(self, extension: Extension, Q: Symmetric, R: Symmetric) -> Run:
+        # Making a problem costs more than a pass over a small one, so it is kept while only Q and R move.
+        if any(getattr(extension, name) is not getattr(self._last, name) for name in _OF_SYSTEM):
+            system = shifted(self.problem, extension)
+            joined = Joined(system, extension) if set(extension.kinds) & set(IN_STATE) else None
+            smoother = KalmanSmoother(joined.problem(Q, R) if joined else system)
+            self._last, self._joined, self._smoother = extension, joined, smoother
+        smoother, white = self._smoother, self._smoother.problem
+        if self._joined and white.prior_cov:
+            prior, Q, R = self._joined.covariances(Q, R)
+            white.prior_cov.values[:] = prior[white.prior_cov.envelope.row, white.prior_cov.envelope.column]
+        if white.model.constant and white.model is not self.problem.model:
+            self.problem.model.evaluations += white.n * white.steps  # a filter books these to the wrapper
+        if not extension.heavy:
+            found = smoother.predict(Q, R)
+            return Run(found.loglik, found.errors, found.spreads)
+        f = Filter(white, 0, Q=Q, R=R)
+        run_mixture(f, mixture := Mixture(f, extension))
+        rows = mixture.step_loglik
+        return Run(float(rows.sum()), mixture.innovations, np.sqrt(mixture.innovation_variance), rows)
+
+    def slopes(self, extension: Extension, axes: Sequence[Axes], centre: Run) -> Slopes:
+        found = Slopes(np.empty(0), np.empty((0, *centre.change(centre).shape)))
+        for each in axes:
+            if each in self.held and not extension.heavy:
+                errors = np.nan_to_num(centre.errors / centre.spreads)
+                residuals = np.hstack([-errors, (errors**2 - 1) / np.sqrt(2)])
+                found += Slopes(np.tensordot(self.held[each], residuals), self.held[each])
+            else:
+                found += self._differences(extension, each, centre)
+        return found
+
+    def _differences(self, extension: Extension, axes: Axes, centre: Run) -> Slopes:
+        """From the side that is possible; zero if neither is."""
+        size = _HEAVY_STEP if extension.heavy else _STEP
+        score, changes = np.zeros(axes.count), np.zeros((axes.count, *centre.change(centre).shape))
+        for i, direction in enumerate(np.eye(axes.count)):
+            for step in (size, -size):
+                if run := self.run(moved(extension, [axes], step * direction)):
+                    with np.errstate(all="ignore"):
+                        score[i], changes[i] = (run.loglik - centre.loglik) / step, run.change(centre) / step
+                    break
+        if extension.heavy and axes.count:  # or one gross outlier would pass for most of the information
+            limits = np.quantile(abs(changes), 0.99, axis=1, keepdims=True)
+            changes = changes.clip(-2 * limits, 2 * limits)
+        return Slopes(score, changes)
+
+    def hold(self, fit: Fit) -> None:
+        """Keep the changes along the last axes, and take their score from those: a pass each is saved."""
+        if not fit.extension.heavy:
+            self.held[fit.axes[-1]] = fit.slopes.changes[-fit.axes[-1].count :]
+
+    def at(self, extension: Extension, axes: Sequence[Axes], run: Run | None = None) -> Fit | None:
+        run = run or self.run(extension)
+        return Fit(extension, tuple(axes), run, self.slopes(extension, axes, run)) if run else None
+
+    def climb(self, fit: Fit, tol: float, steps: int = _MOST_STEPS) -> Fit:
+        """Until a step promises, or brings, less than `tol` in log-likelihood."""
+        bounded, damping = np.repeat([a.bounded for a in fit.axes], [a.count for a in fit.axes]), 1.0
+        for _ in range(steps):
+            if fit.slopes.promise() < tol:
+                break
+            extension, run, damping = self._step(fit, bounded, damping)
+            if run is None:
+                break
+            gain, fit = (
+                run.loglik - fit.loglik,
+                Fit(extension, fit.axes, run, self.slopes(extension, fit.axes, run)),
+            )
+            if gain < tol / 4:
+                break
+        return fit
+
+    def _step(self, fit: Fit, bounded: np.ndarray, damping: float) -> tuple[Extension, Run | None, float]:
+        """Uphill, if there is such a step, and the damping for the next."""
+        share = 1.0
+        for _ in range(_MOST_RETRIES):
+            while (
+                abs((step := fit.slopes.step(np.where(bounded, damping, 1e-6)))[bounded]).max(initial=0)
+                > _LONGEST_STEP
+            ):
+                damping *= 2
+            extension = moved(fit.extension, fit.axes, share * step)
+            if (run := self.run(extension)) and run.loglik > fit.loglik:
+                # Far from the top, the outer product of scores makes steps too short.
+                further = moved(fit.extension, fit.axes, 2 * share * step)
+                straight = run.loglik - fit.loglik > 0.7 * share * (step @ fit.slopes.score)
+                if straight and (beyond := self.run(further)) and beyond.loglik > run.loglik:
+                    extension, run = further, beyond
+                return extension, run, max(damping / 4, _LEAST_DAMPING)
+            damping, share = 4 * damping, share / 2
+        return fit.extension, None, damping
+
+
+def _log_size(matrix: Symmetric) -> float:
+    variances = matrix.diagonal()
+    return float(
+        np.linalg.slogdet(matrix.dense() + np.diag(np.where(variances > 0, 1e-4 * variances, 1.0)))[1]
+    )
+
+
+def covariances(extension: Extension) -> tuple[Symmetric, Symmetric]:
+    assert extension.Q is not None
+    assert extension.R is not None
+    return extension.Q, extension.R

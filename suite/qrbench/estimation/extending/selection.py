@@ -1,0 +1,211 @@
+"""Add extensions one at a time while the likelihood supports them."""
+
+import numpy as np
+from scipy.special import chdtrc, chdtri
+
+from qrbench.assimilation.filters.augmentation import IN_STATE
+from qrbench.estimation.extending import symptoms
+from qrbench.estimation.extending.candidates import Candidates
+from qrbench.estimation.extending.coordinates import OUTLIERS
+from qrbench.estimation.extending.likelihood import Fit, Likelihood
+
+BIASES, TAILS = ("bias", "sensor_bias"), ("R_tails", "Q_tails")
+# Of each likelihood-ratio test. With that for drift, they raise a false alarm in about 3% of runs.
+_LEVEL = 0.004
+# Once one of Q and R has heavy tails, it is dangerous to take the other for Gaussian.
+_SECOND_TAILS_LEVEL = 0.05
+_SYMPTOM_LEVEL = 0.03
+# In log-likelihood: what a parameter costs, and a lead that settles nothing.
+_PRICE, _CLOSE = 1.5, 3.0
+# Per observed row. A linearised filter's own errors earn an extension this much.
+_LEAST_NONLINEAR_GAIN = 0.02
+_BARRIER, _ENDLESS = 1.0, 0.995
+_PLAIN = 6.0  # standard errors
+_FEW_VARIABLES, _DEAR_CLIMBS = 10, 2
+
+
+class Selection:
+    """`rivals` has, for each kind that was taken, those that explained the data about as well.
+
+    `unsupported` are the kinds that were asked for, and that the data do not show.
+    """
+
+    def __init__(self, candidates: Candidates, allowed: list[str]) -> None:
+        self.candidates, self.allowed, problem = candidates, allowed, candidates.problem
+        self.dear = problem.n + problem.p > 2 * _FEW_VARIABLES
+        self.by_symptoms = self.dear or not problem.linear
+        self.tol = 0.5 if self.dear else 0.03
+        self.least_gain = 0.0 if problem.linear else _LEAST_NONLINEAR_GAIN * problem.cycles
+        self.rivals: dict[str, list[str]] = {}
+        self.unsupported: list[str] = []
+
+    def climb(self, fit: Fit) -> Fit:
+        return self.candidates.likelihood.climb(fit, max(self.tol, 0.2 * fit.extension.heavy))
+
+    def with_kind(self, kind: str, base: Fit) -> Fit | None:
+        """Whether or not the data ask for it."""
+        for other in set(BIASES) - {kind} if kind in BIASES else ():  # to learn whether it would show
+            list(self.candidates.starts(other, base))
+        fits = [self._best(kind, start, far=True) for start in self.candidates.starts(kind, base)]
+        if not fits:
+            return None
+        best = max(fits, key=_merit)
+        self.unsupported += [kind] * (not self._supported(kind, best, base))
+        return self._reshaped(kind, best)
+
+    def grown(self, base: Fit) -> Fit:
+        fit = self._greedy(base, base)
+        if wanders(fit):  # an offset looks like an endless memory, and hides behind one that is fitted first
+            kinds = [kind for kind in self._suspects(base) if kind in BIASES]
+            starts = [(kind, start) for kind in kinds for start in self.candidates.starts(kind, base)]
+            if biased := [self._reshaped(kind, self._best(kind, start, False)) for kind, start in starts]:
+                return max(fit, self._greedy(max(biased, key=_preference), base), key=_merit)
+        return fit
+
+    def _reshaped(self, kind: str, fit: Fit) -> Fit:
+        start = self.candidates.reshaped(fit) if kind in BIASES else None
+        return max(fit, self.climb(start), key=_merit) if start else fit
+
+    def _greedy(self, fit: Fit, base: Fit) -> Fit:
+        while not wanders(fit) and (found := self._next(fit)):
+            fit = self._reshaped(*found)
+        taken = [kind for kind in fit.extension.kinds if kind not in base.extension.kinds]
+        for kind in taken if len(taken) > 1 else []:  # the others may do without it
+            if self.dear and (
+                kind in TAILS or (abs(getattr(fit.extension, kind)) > _PLAIN * fit.stderr(kind)).any()
+            ):
+                continue
+            axes = [each for each in fit.axes if each.kind != kind]
+            without = self.candidates.likelihood.at(
+                fit.extension.replace(**dict.fromkeys(fields_of(kind))), axes
+            )
+            doubtful = wanders(fit) and kind in ("Q_memory", "cross")
+            if without and (not self._supported(kind, fit, without := self.climb(without)) or doubtful):
+                fit = without
+        return fit
+
+    def centred(self, fit: Fit) -> Fit:
+        """Where the likelihood hardly tells Q from R, the ridge's middle filters better than its top."""
+        if self.dear or fit.extension.heavy:
+            return fit
+        likelihood = Likelihood(self.candidates.problem, barrier=_BARRIER)
+        start = likelihood.at(self.candidates.lifted(fit.extension), fit.axes)
+        found = start and self.candidates.likelihood.at(likelihood.climb(start, self.tol).extension, fit.axes)
+        self.candidates.likelihood.passes += likelihood.passes
+        return found if found and found.loglik > fit.loglik - _CLOSE else fit
+
+    def _next(self, base: Fit) -> tuple[str, Fit] | None:
+        starts = [
+            (kind, start) for kind in self._suspects(base) for start in self.candidates.starts(kind, base)
+        ]
+        starts += self._slow_starts(starts, base)
+        # Of a kind's variants only the likeliest is climbed, but for tails, whose start says little.
+        starts = [
+            (kind, start)
+            for kind, start in starts
+            if kind in TAILS or start is max((each for other, each in starts if other == kind), key=_outlook)
+        ]
+        promises = [start.loglik + start.slopes.promise() - base.loglik for _, start in starts]
+        # Half of what the test will ask for.
+        needed = [max(chdtri(start.count(kind), _LEVEL) / 4, self.least_gain / 4) for kind, start in starts]
+        hopeful = np.greater(promises, np.maximum(needed, 0.2 * max(promises, default=0) * self.dear))
+        lost = self.candidates.at_zero(base)
+        remembers = lost or any(kind in IN_STATE and hope for (kind, _), hope in zip(starts, hopeful))
+        fits = []
+        for rank, i in enumerate(np.argsort(np.subtract(needed, promises))):
+            kind, start = starts[i]
+            second = kind in TAILS and base.extension.heavy and promises[i] > -_CLOSE
+            if self.dear:
+                wanted = (hopeful[i] and rank < _DEAR_CLIMBS) or (kind == "R_memory" and lost)
+            else:
+                wanted = hopeful[i] or second or (remembers and kind.endswith("memory"))
+            if wanted:
+                fits.append((kind, self._best(kind, start, far=not self.dear)))
+        supported = [(kind, fit) for kind, fit in fits if self._supported(kind, fit, base)]
+        if not supported:
+            return None
+        kind, best = max(supported, key=lambda pair: _preference(pair[1]))
+        close = (other for other, fit in fits if other != kind and _merit(fit) > _merit(best) - _CLOSE)
+        self.rivals[kind] = list(dict.fromkeys(close))
+        return kind, best
+
+    def _slow_starts(self, starts: list[tuple[str, Fit]], base: Fit) -> list[tuple[str, Fit]]:
+        """The slope at no memory shows little of a model error that lasts long."""
+        near = next((start for kind, start in starts if kind == "Q_memory"), None)
+        if near is None or symptoms.correlated(base.run.errors / base.run.spreads) > _SYMPTOM_LEVEL:
+            return []
+        far = self.candidates.far_start("Q_memory", near)
+        # So far from the top, a parabola promises anything.
+        return [("Q_memory", self.candidates.likelihood.climb(far, self.tol, steps=3))] if far else []
+
+    def _suspects(self, base: Fit) -> list[str]:
+        innovations, extension = base.run.errors / base.run.spreads, base.extension
+        shows = {
+            BIASES: not self.by_symptoms or symptoms.biased(innovations) < _SYMPTOM_LEVEL,
+            IN_STATE: not self.by_symptoms or symptoms.correlated(innovations) < _SYMPTOM_LEVEL,
+            TAILS: extension.heavy or symptoms.heavy(innovations) < _SYMPTOM_LEVEL / 3,
+        }
+        shows[IN_STATE] |= self.candidates.at_zero(base)
+        # What a rigid Q or R could not shed of one memory would pass for a second.
+        shows[IN_STATE] &= not (self.candidates.rigid and set(extension.kinds) & set(IN_STATE))
+        return [
+            kind
+            for kinds, shown in shows.items()
+            for kind in kinds
+            if shown and kind in self.allowed and kind not in extension.kinds
+            if not self.candidates.refusal(kind, extension)
+        ]
+
+    def _best(self, kind: str, start: Fit, far: bool) -> Fit:
+        if self.dear and kind in BIASES:
+            return self._thrifty(start)
+        fit = self.climb(start)
+        if kind in TAILS:
+            return fit
+        far = kind == "R_memory" and (far or self.candidates.at_zero(fit))
+        if other := self.candidates.far_start(kind, start) if far else self.candidates.inside(fit):
+            fit = max(fit, self.climb(other), key=_merit)
+        if not kind.endswith("memory"):
+            return fit
+        if (each := self.candidates.one_memory_each(kind, fit)) and _outlook(each) > _merit(fit) + _PRICE:
+            return max(fit, self.climb(each), key=_merit)
+        return fit
+
+    def _thrifty(self, start: Fit) -> Fit:
+        """The innovations are nearly linear in a bias, so their changes are taken anew at most once."""
+        likelihood = self.candidates.likelihood
+        likelihood.hold(start)
+        fit = self.climb(start)
+        if fit.extension.heavy or set(fit.extension.kinds) & set(IN_STATE):
+            return fit
+        del likelihood.held[fit.axes[-1]]
+        fit = likelihood.at(fit.extension, fit.axes, fit.run) or fit
+        likelihood.hold(fit)
+        return self.climb(fit)
+
+    def _supported(self, kind: str, fit: Fit, without: Fit) -> bool:
+        gain, second = fit.loglik - without.loglik, kind in TAILS and without.extension.heavy
+        chance = chdtrc(fit.count(kind), max(2 * gain, 0.0))
+        return bool(chance < _SECOND_TAILS_LEVEL if second else chance < _LEVEL and gain > self.least_gain)
+
+
+def _preference(fit: Fit) -> float:
+    """Where the data cannot tell, the model is the usual suspect."""
+    return _merit(fit) + _CLOSE * (fit.extension.bias is not None)
+
+
+def wanders(fit: Fit) -> bool:
+    """Whether the sensors' memory is too long to be measured. Nothing further can then be trusted."""
+    return fit.extension.R_memory is not None and bool(np.max(fit.extension.R_memory) > _ENDLESS)
+
+
+def fields_of(kind: str) -> tuple[str, ...]:
+    return (kind, *OUTLIERS) if kind == "R_tails" else (kind,)
+
+
+def _merit(fit: Fit) -> float:
+    return fit.loglik - _PRICE * len(fit.slopes.score)
+
+
+def _outlook(start: Fit) -> float:
+    return _merit(start) + start.slopes.promise()
