@@ -11,7 +11,8 @@ import pandas as pd
 from qrbench.errors import InputError
 from qrbench.files.departures import batch
 from qrbench.files.departures.plain import used_rows
-from qrbench.files.observations.netcdf3 import check_complete
+from qrbench.files.netcdf import decoded, opened
+from qrbench.files.observations.calendars import declared_units
 
 _METADATA = {
     "time": ("dateTime", "datetime"),
@@ -19,29 +20,13 @@ _METADATA = {
     "lon": ("longitude",),
     "level": ("pressure", "air_pressure"),
 }
-_MILLISECONDS = {"day": 864e5, "hour": 36e5, "minute": 6e4, "second": 1e3, "millisecond": 1.0}
-_MILLISECONDS |= {"microsecond": 1e-3, "nanosecond": 1e-6}
-_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")  # times in any other stay numbers
 _FILL = 1e30  # JEDI's missing value is -3.3e38, and is not always declared
 
 
 def read_netcdf(source: str, path: Path, wanted: Sequence[str]) -> Iterator[batch.Batch]:
-    try:
-        import netCDF4
-    except ImportError:
-        raise InputError(f"{source}: reading NetCDF needs: pip install 'qrbench[netcdf]'") from None
-    check_complete(source, path)
-    try:
-        with netCDF4.Dataset(path.resolve()) as dataset:
-            if {"ombg", "ObsValue"} & set(dataset.groups):
-                yield from _ioda(source, dataset, wanted)
-            else:
-                yield from _plain(source, dataset, wanted)
-    except InputError:
-        raise
-    except (OSError, RuntimeError, ValueError, IndexError, KeyError, AttributeError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{source}: the NetCDF file is cut or damaged ({cause}).") from None
+    with opened(source, path) as dataset:
+        read = _ioda if {"ombg", "ObsValue"} & set(dataset.groups) else _plain
+        yield from read(source, dataset, wanted)
 
 
 def _slices(shape: Sequence[int], variables: int = 1) -> list[slice]:
@@ -51,26 +36,15 @@ def _slices(shape: Sequence[int], variables: int = 1) -> list[slice]:
 
 def _values(variable: Any, part: slice) -> tuple[np.ndarray, tuple[str, ...]]:
     """Floats with NaN where missing, dates or text, and the dimensions that they still have."""
-    values, dimensions = variable[part], variable.dimensions
-    if values.dtype == "S1":
-        from netCDF4 import chartostring
-
-        values = chartostring(np.ma.filled(values, b""))
-    if values.dtype.kind in "OUS":
-        index, distinct = pd.factorize(np.asarray(values, object).ravel())
-        text = np.array([str(word).strip() for word in distinct], object)
-        if variable.name.lower() in ("time", "datetime", "cycle"):
-            dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
-            text = dates.tz_convert(None).to_numpy("M8[ms]")
-        return text[index].reshape(values.shape), dimensions[: values.ndim]
-    values = np.ma.filled(values.astype(float), np.nan)
-    values[np.abs(values) > _FILL] = np.nan
-    since = re.fullmatch(r"(\w+?)s? since (.+)", str(getattr(variable, "units", "")).strip())
-    if since and since[1] in _MILLISECONDS and getattr(variable, "calendar", "standard") in _CALENDARS:
-        epoch = pd.to_datetime(since[2], utc=True).tz_convert(None).to_datetime64().astype("M8[ms]")
-        with np.errstate(invalid="ignore"):
-            values = epoch + np.round(values * _MILLISECONDS[since[1]]).astype("m8[ms]")
-    return values, dimensions
+    values = decoded(variable, part)
+    if values.dtype != object:
+        values[np.abs(values) > _FILL] = np.nan
+        if units := declared_units(variable.__dict__):
+            values = units.gregorian(values)
+    elif variable.name.lower() in ("time", "datetime", "cycle"):
+        dates = pd.to_datetime(values.ravel(), format="ISO8601", errors="coerce", utc=True)
+        values = dates.tz_convert(None).to_numpy("M8[ms]").reshape(values.shape)
+    return values, variable.dimensions[: values.ndim]
 
 
 def _column(source: str, variable: Any, main: Any, part: slice) -> np.ndarray:

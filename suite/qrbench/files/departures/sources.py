@@ -19,7 +19,7 @@ from qrbench.files.departures.dart import read_dart
 from qrbench.files.departures.netcdf import read_netcdf
 from qrbench.files.departures.odb import OdbReader
 from qrbench.files.departures.plain import frame_table, plain_batch, spare_columns
-from qrbench.files.observations import netcdf3
+from qrbench.files.netcdf import MARKS
 from qrbench.files.observations.sources import _read_file
 from qrbench.files.observations.table import ReadOptions
 
@@ -63,7 +63,7 @@ def read_departures(
                     batches = read_dart(source, path, wanted, binary=b"\0" in start[:4])
                 elif start.startswith(b"\xff\xffODA"):
                     batches = odb.read(source, path, wanted)
-                elif start.startswith((*netcdf3.MARKS, b"\x89HDF")):
+                elif start.startswith(MARKS):
                     batches = read_netcdf(source, path, wanted)
                 else:
                     batches = _plain(source, path, wanted, series, options)

@@ -17,10 +17,19 @@ class TimeUnits:
     def seconds(self) -> float:
         """The length of one unit; NaN if it has none, as months have not, or the calendar is unknown."""
         try:
-            start, end = self._dates(np.array([0, 1]))
+            start, end = self._dates(np.array([0, 1000]))
         except (ValueError, TypeError, OverflowError, ImportError):
             return np.nan
-        return (end - start).total_seconds()
+        return (end - start).total_seconds() / 1000
+
+    def gregorian(self, values: np.ndarray) -> np.ndarray:
+        """As dates to the millisecond, NaT where missing. Times of any other calendar stay numbers."""
+        seconds = self.seconds
+        if np.isnan(seconds) or (epoch := self._dates(np.zeros(1))[0]).calendar not in _GREGORIAN_FROM:
+            return values
+        offset = (epoch - type(epoch)(1970, 1, 1, has_year_zero=epoch.has_year_zero)).total_seconds()
+        with np.errstate(invalid="ignore"):
+            return np.round((values * seconds + offset) * 1e3).astype("M8[ms]")
 
     def decode(self, values: np.ndarray, *, monthly: bool) -> np.ndarray:
         """As datetime64 where that keeps their spacing: Gregorian dates, or months of any calendar.
@@ -48,6 +57,8 @@ class TimeUnits:
     def _dates(self, values: np.ndarray) -> np.ndarray:
         import cftime
 
+        if self.units.startswith("nano"):  # xarray writes them; cftime stops at microseconds
+            return cftime.num2date(values / 1000, self.units.replace("nano", "micro", 1), self.calendar)
         return cftime.num2date(values, self.units, self.calendar)
 
 

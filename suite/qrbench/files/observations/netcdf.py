@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from qrbench.errors import InputError, unknown_name
+from qrbench.files.netcdf import check_complete, decoded, opened
 from qrbench.files.observations import limits
 from qrbench.files.observations.arrays import add_column, from_frame
 from qrbench.files.observations.calendars import count_days, declared_units
-from qrbench.files.observations.netcdf3 import check_complete
 from qrbench.files.observations.table import ReadOptions, Table, matching, name_key
 from qrbench.files.observations.time_columns import advances_evenly, has_time_name, holds_times
 
@@ -23,20 +23,12 @@ _ENCODED = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsig
 
 
 def read_netcdf(source: str, path: Path, options: ReadOptions) -> Table:
-    try:
-        import netCDF4
-    except ImportError:
-        raise InputError(f"{source}: reading NetCDF needs: pip install 'qrbench[netcdf]'") from None
-    check_complete(source, path)
-    try:
-        with netCDF4.Dataset(path.resolve()) as dataset:
-            lengths = {name: len(dimension) for name, dimension in dataset.dimensions.items()}
-            shapes = [v.dimensions for v in dataset.variables.values() if not _is_text(v)]
-            if sizes := _stacking(source, lengths, shapes, options):
-                return _stacked_file_table(source, dataset, sizes)
-            return _file_table(source, dataset, options)
-    except (OSError, RuntimeError) as error:
-        raise InputError(f"{source}: the NetCDF file is damaged ({error}).") from None
+    with opened(source, path) as dataset:
+        lengths = {name: len(dimension) for name, dimension in dataset.dimensions.items()}
+        shapes = [v.dimensions for v in dataset.variables.values() if not _is_text(v)]
+        if sizes := _stacking(source, lengths, shapes, options):
+            return _stacked_file_table(source, dataset, sizes)
+        return _file_table(source, dataset, options)
 
 
 def _stacking(
@@ -58,13 +50,12 @@ def _stacked_file_table(source: str, dataset: Any, sizes: dict[str, int]) -> Tab
         if _is_text(v):
             found[name] = v.dimensions[:1], _text(v)
         elif v.dimensions and np.dtype(v.dtype).kind in "iuf" and set(v.dimensions) <= set(sizes):
-            found[name] = v.dimensions, _numbers(v)
+            found[name] = v.dimensions, decoded(v)
     attributes = {name: variable.__dict__ for name, variable in dataset.variables.items()}
     return _stacked_table(source, found, attributes, sizes, _auxiliary(attributes, {}))
 
 
 def _file_table(source: str, dataset: Any, options: ReadOptions) -> Table:
-    """netCDF4 applies _FillValue, missing_value, valid_range, scale_factor and add_offset."""
     variables = {name: variable for name, variable in dataset.variables.items() if variable.dimensions}
     attributes = {name: variable.__dict__ for name, variable in variables.items()}
     auxiliary = _auxiliary(attributes, dataset.__dict__)
@@ -95,11 +86,11 @@ def _file_table(source: str, dataset: Any, options: ReadOptions) -> Table:
     rows = len(dataset.dimensions[dimension])
     limits.check_shape(source, rows, sum(math.prod(variables[name].shape) // max(rows, 1) for name in chosen))
     if not clocks and dimension not in chosen and getattr(numeric.get(dimension), "ndim", 0) == 1:
-        clocks = [dimension] if advances_evenly(_numbers(numeric[dimension])) else []
+        clocks = [dimension] if advances_evenly(decoded(numeric[dimension])) else []
 
     table = Table(source, [], [], np.arange(1, rows + 1), guess_time=False, time_column=0 if clocks else None)
     for name in clocks:
-        add_column(table, name, _numbers(numeric[name]) if name in numeric else _text(variables[name]))
+        add_column(table, name, decoded(numeric[name]) if name in numeric else _text(variables[name]))
         if name in numeric and (units := declared_units(attributes[name])):
             table.time_units[0] = units
     for name in chosen:
@@ -107,7 +98,7 @@ def _file_table(source: str, dataset: Any, options: ReadOptions) -> Table:
             add_column(table, name, _text(variables[name]))
             continue
         axis = numeric[name].dimensions.index(dimension)
-        for label, values in _columns(name, _numbers(numeric[name]), axis).items():
+        for label, values in _columns(name, decoded(numeric[name]), axis).items():
             add_column(table, label, values)
     table.unread = [name for name in along if name not in chosen + clocks]
     if not options.columns:
@@ -241,20 +232,13 @@ def _columns(name: str, values: np.ndarray, axis: int) -> dict[str, np.ndarray]:
     return {name if len(columns) == 1 else f"{name}[{i}]": column for i, column in enumerate(columns)}
 
 
-def _numbers(variable: Any) -> np.ndarray:
-    return np.ma.filled(variable[...].astype(float), np.nan)
-
-
 def _is_text(variable: Any) -> bool:
     return variable.ndim == 1 if variable.dtype is str else variable.dtype == "S1" and variable.ndim == 2
 
 
 def _text(variable: Any, most: int | None = None) -> np.ndarray:
-    cells = variable[:most]
-    if cells.ndim == 2:
-        cells = [row.tobytes().decode(errors="replace") for row in np.ma.filled(cells, b" ")]
     # WRF joins the date and the clock time by an underscore.
-    return np.array([str(cell).strip("\0 ").replace("_", " ") for cell in cells], dtype=object)
+    return np.array([cell.replace("_", " ") for cell in decoded(variable, slice(most))], dtype=object)
 
 
 def _note_left_out(table: Table, names: list[str]) -> None:

@@ -8,7 +8,8 @@ from typing import Any
 import pandas as pd
 
 from qrbench.errors import InputError
-from qrbench.files.observations import arrays, limits, netcdf, netcdf3
+from qrbench.files.netcdf import MARKS
+from qrbench.files.observations import arrays, limits, netcdf
 from qrbench.files.observations.assemble import assemble
 from qrbench.files.observations.series import Observations
 from qrbench.files.observations.spreadsheet import read_workbook
@@ -49,7 +50,7 @@ def _read_file(path: Path, options: ReadOptions) -> Table:
             # These two are read in part, so their limit is on the values taken and not on the file.
             if start.startswith(b"\x93NUMPY"):
                 return arrays.read_npy(source, path)
-            if start.startswith((*netcdf3.MARKS, b"\x89HDF")):
+            if start.startswith(MARKS):
                 return netcdf.read_netcdf(source, path, options)
             limits.check_bytes(source, os.fstat(file.fileno()).st_size)
             if start.startswith(b"PK\x03\x04"):
