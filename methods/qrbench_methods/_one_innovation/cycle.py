@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from qrbench import Estimate, NotApplicableError, Problem, Symmetric
+from qrbench import Coded, Estimate, NotApplicableError, Problem, Symmetric
 from qrbench.toolkit import (
     LARGEST_DENSE,
     Filter,
@@ -136,8 +136,11 @@ class Cycle(Struct):
                 setattr(estimate, name, nearest_valid(c.structure, c, c)[0])
         if self.confounded:
             estimate.warnings.append(
-                "One cycle's likelihood sees only the sum H Q Hᵀ + R here, so the first guesses, "
-                "not the data, decide how it is split."
+                Coded(
+                    "not-identified",
+                    "One cycle's likelihood sees only the sum H Q Hᵀ + R here, so the first guesses, "
+                    "not the data, decide how it is split.",
+                )
             )
         return estimate
 

@@ -44,6 +44,7 @@ class BayesGrid(Method):
     source = "Stroud, Katzfuss and Wikle (2018), Mon. Wea. Rev. 146, EnKF-Grid"
     source_checked = "The paper's abstract, and Tandeo et al. (2020), algorithm 3."
     needs = "at most three parameters; the tangent linear model where rows have no observations"
+    tangent = True
     cost = "one filter pass, and a Cholesky factorisation per cycle and grid node"
     assumes = ()
     tunable = {"speed": (1.0, 2.0, 3.0, 5.0)}

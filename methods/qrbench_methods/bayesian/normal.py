@@ -33,6 +33,7 @@ class BayesNormal(Method):
     source = "Stroud, Katzfuss and Wikle (2018), Mon. Wea. Rev. 146, EnKF-Normal"
     source_checked = "The paper's abstract, and Tandeo et al. (2020), section 4a."
     needs = "few parameters; the tangent linear model where rows have no observations"
+    tangent = True
     cost = "one filter pass, and d² + d + 1 Cholesky factorisations a cycle for d parameters"
     assumes = ()
     tunable = {"speed": (1.0, 2.0, 3.0, 5.0)}

@@ -30,6 +30,7 @@ class BayesParticle(Method):
     source = "Frei and Künsch (2012), Mon. Wea. Rev. 140; Stroud, Katzfuss and Wikle (2018)"
     source_checked = "Tandeo et al. (2020), section 4a."
     needs = "few parameters; the tangent linear model where rows have no observations"
+    tangent = True
     cost = "one filter pass, and a Cholesky factorisation per cycle and particle"
     assumes = ()
     tunable = {"jitter": (0.15, 0.3, 0.5, 0.7)}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qrbench import InputError, Problem, Symmetric
+from qrbench import Coded, InputError, Problem, Symmetric
 from qrbench.toolkit import (
     LARGEST_DENSE,
     Filter,
@@ -89,10 +89,12 @@ def require_at_least(least: float, **settings: float | None) -> None:
 def undetermined(count: int, cells: int) -> list[str]:
     if count == 0:
         return []
-    return [
+    warning = Coded(
+        "not-identified",
         f"The lagged innovations leave {count} of {cells} combinations of the unknowns undetermined; "
-        "those reflect the first guess."
-    ]
+        "those reflect the first guess.",
+    )
+    return [warning]
 
 
 @kernel

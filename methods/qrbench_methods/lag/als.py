@@ -74,6 +74,7 @@ class AutocovarianceLeastSquares(Method):
     )
     source_checked = "A dense joint Gaussian, and the steady-state autocovariances."
     needs = "The tangent linear model; at most 200 variables, and a few hundred unknowns."
+    tangent = True
     cost = "Up to 3 filter passes, each with a covariance recursion for each unknown and lag."
     assumes = ()
     tunable = {"lags": (None, 4), "spread": (1.0, 10.0)}
@@ -129,6 +130,7 @@ class AlsPublished(Method):
     source = AutocovarianceLeastSquares.source
     source_checked = "The authors' ALS package, with identity weights, and a dense fit to the steady state."
     needs = AutocovarianceLeastSquares.needs
+    tangent = True
     cost = "One filter pass, with a covariance recursion for each unknown and lag."
     assumes = ()
     tunable = {"most_lags": (2, 4, 8, 14)}

@@ -51,6 +51,7 @@ class Belanger(Method):
         "derived."
     )
     needs = "The tangent linear model; at most 200 variables, and a few hundred unknowns."
+    tangent = True
     cost = "One filter pass, plus a covariance recursion for each unknown and lag."
     assumes = ()
     tunable = {"lags": (None, 1), "spread": (1.0, 10.0)}

@@ -107,6 +107,7 @@ class BerrySauer(Method):
     source = "Berry and Sauer (2013), Tellus A 65, 20331; Tandeo et al. (2020), algorithm 2"
     source_checked = "The paper's abstract, and Tandeo et al. (2020), section 3b and algorithm 2."
     needs = "The tangent linear model; at most 200 variables."
+    tangent = True
     cost = "One filter pass with the Jacobian of each step."
     assumes = ()
     tunable = {"speed": (1.5, 2.0, 3.0, 5.0)}

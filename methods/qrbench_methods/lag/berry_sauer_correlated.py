@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from qrbench import Estimate, Extension, Method, Problem, Symmetric
+from qrbench import Coded, Estimate, Extension, Method, Problem, Symmetric
 from qrbench.toolkit import (
     Filter,
     Matrix,
@@ -51,6 +51,7 @@ class BerrySauerCorrelated(Method):
     source = "After Berry and Sauer (2018), Monthly Weather Review 146, 2913-2931"
     source_checked = "A dense joint Gaussian, for the filter and for the coefficients of the lag equations."
     needs = f"The tangent linear model; one constant G or none; at most {_MOST_CROSS_ENTRIES} entries in X."
+    tangent = True
     cost = "A few filter passes, each with a covariance recursion for each unknown."
     assumes = ()
 
@@ -165,9 +166,10 @@ class _Fit:
 
     def warnings(self) -> list[str]:
         entries, seen = self.errors.shape
-        held = (
+        held = Coded(
+            "not-identified",
             f"The data cannot identify {entries - seen} of {entries} combinations of the cross-covariance. "
-            "Those are held at zero, and Q and R take up whatever they are."
+            "Those are held at zero, and Q and R take up whatever they are.",
         )
         return [held] * (seen < entries) + _terms.undetermined(self.open, len(self.white))
 

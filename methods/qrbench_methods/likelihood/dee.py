@@ -37,6 +37,7 @@ class Dee(Method):
     source = "Dee (1995), Mon. Wea. Rev. 123, 1128-1145"
     source_checked = "The description in Tandeo et al. (2020)."
     needs = "few parameters; the tangent linear model where rows have no observations"
+    tangent = True
     cost = "one filter pass, and d² + d + 1 Cholesky factorisations a cycle for d parameters"
     assumes = ()
     tunable = {"values": (30, 100), "speed": (3.0, 6.0)}

@@ -24,6 +24,7 @@ class EmEks(Method):
     source_read = True
     source_checked = "Dreano et al. (2017), the only one of the two that was read."
     needs = "the tangent linear; at most 200 variables"
+    tangent = True
     cost = "a smoother pass an iteration"
     assumes = ()
     fits_fields = True

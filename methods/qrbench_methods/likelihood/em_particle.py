@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from qrbench import Estimate, Method, Problem, Symmetric
+from qrbench import Coded, Estimate, Method, Problem, Symmetric
 from qrbench.toolkit import ParticleSmoother, check_limits, history_row, maximise, pass_cap, relative_change
 
 _LARGEST_STATE = 200
@@ -91,12 +91,15 @@ class EmParticle(Method):
                 renewed = np.mean([sweep.renewed for sweep in sweeps[-stretch:]])
                 change = max(map(relative_change, earlier, averages))
                 converged = len(sweeps) >= stretch >= _SHORTEST_AVERAGE and change < self.tol
-        warnings = []
+        warnings: list[str] = []
         if renewed < _LEAST_RENEWED:
             converged = False
             warnings.append(
-                f"A sweep renews only {renewed:.1%} of the trajectory: {self.members} particles are too few "
-                "for this problem, and the estimate is not to be trusted."
+                Coded(
+                    "few-particles",
+                    f"A sweep renews only {renewed:.1%} of the trajectory: {self.members} particles are too few "
+                    "for this problem, and the estimate is not to be trusted.",
+                )
             )
         return Estimate(
             *averages,

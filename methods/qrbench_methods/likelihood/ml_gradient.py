@@ -42,6 +42,7 @@ class MlGradient(Method):
     source = "Pulido et al. (2018); DelSole and Yang (2010)"
     source_checked = "The description in Tandeo et al. (2020), section 4b."
     needs = "the tangent linear, or few parameters"
+    tangent = True
     cost = "10 to 50 smoother passes; more filter passes with an ensemble"
     revision = 4
     assumes = ()

@@ -3,7 +3,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg
 
-from qrbench import Estimate, InputError, Method, NotApplicableError, Problem, Symmetric
+from qrbench import Coded, Estimate, InputError, Method, NotApplicableError, Problem, Symmetric
 from qrbench.toolkit import Matrix, Structure, Vector, nearest_valid
 
 _LARGEST_STATE = 100
@@ -78,7 +78,9 @@ class CovarianceMatching(Method):
             nearest_valid(s, Symmetric(s.envelope, guess.values + s.cell_basis @ step), guess)
             for s, guess, step in ((Q_structure, Q0, Q_change), (R_structure, R0, R_change))
         )
-        warning = f"The covariances determine only {rank} of {len(change)} unknowns in Q and R."
+        warning = Coded(
+            "not-identified", f"The covariances determine only {rank} of {len(change)} unknowns in Q and R."
+        )
         return Estimate(Q, R, repaired=repaired_Q or repaired_R, warnings=[warning] * int(rank < len(change)))
 
 

@@ -1,6 +1,6 @@
 import numpy as np
 
-from qrbench import DivergedError, Estimate, Method, Problem
+from qrbench import Coded, DivergedError, Estimate, Method, Problem
 from qrbench.toolkit import (
     Filter,
     Flags,
@@ -25,7 +25,7 @@ from qrbench_methods.innovation._passes import averaged
 
 _FIRST_STEP = float(np.log(2))
 _WIDEST = float(np.log(1e3))
-_AT_THE_BOUND = "A factor ended at its bound, a thousandfold from the first guess."
+_AT_THE_BOUND = Coded("at-bound", "A factor ended at its bound, a thousandfold from the first guess.")
 
 
 class Efsr(Method):

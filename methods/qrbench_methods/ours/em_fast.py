@@ -29,6 +29,7 @@ class EmFast(Method):
     source = "This project, after Gilmour, Thompson and Cullis (1995) and Varadhan and Roland (2008)"
     source_checked = "Dense formulas. The equations were derived here."
     needs = "the tangent linear, or finite differences"
+    tangent = True
     cost = "five to ten smoother passes"
     assumes = ()
     fits_fields = True

@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from qrbench import Estimate, InputError, Method, Problem, Symmetric
+from qrbench import Coded, Estimate, InputError, Method, Problem, Symmetric
 from qrbench.toolkit import (
     EqualWeights,
     Flags,
@@ -89,7 +89,7 @@ class ZhuIewpf(Method):
         _run(f, fit, schedule, self.delay, self.early_weight, self.unbiased, settled(problem), V, mean)
         if f.cycle < self.delay:
             adopt_observed(fit, mean, f.Q)
-        warnings = ["R is not estimated: any error in its first guess has gone into Q."]
+        warnings = [Coded("r-held", "R is not estimated: any error in its first guess has gone into Q.")]
         return f.result(
             self.estimates, notes=[f"branch: {branch}"], warnings=warnings if "R" in problem.unknown else []
         )

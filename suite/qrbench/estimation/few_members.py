@@ -4,6 +4,7 @@ import numpy as np
 
 from qrbench import checks
 from qrbench.assimilation.estimate import Estimate
+from qrbench.errors import Coded
 from qrbench.systems.problem import Problem
 
 # Members for each variable that one analysis involves. With fewer, sampling error passes for model error.
@@ -25,9 +26,10 @@ def too_few_members(problem: Problem, members: int | None = None) -> bool:
 
 
 def warn_of_few_members(estimate: Estimate, problem: Problem, members: int) -> Estimate:
-    warning = (
+    warning = Coded(
+        "few-members",
         f"{members} members are few for this state. Their sampling error passes for model error, so Q may be "
-        "several times too large. The method probe does not rest on their spread."
+        "several times too large. The method probe does not rest on their spread.",
     )
     if members > 1 and "Q" in problem.unknown and too_few_members(problem, members):
         estimate.warnings += [warning] * (warning not in estimate.warnings)

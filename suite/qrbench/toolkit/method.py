@@ -46,6 +46,8 @@ class Method:
     source_checked: ClassVar[str] = ""
     """What the code was compared with."""
     needs: ClassVar[str] = ""
+    tangent: ClassVar[bool] = False
+    """Whether it calls the tangent linear of a nonlinear model, even where the filter is an ensemble."""
     cost: ClassVar[str] = ""
     core: ClassVar[bool] = False
     diffuse: ClassVar[bool] = False

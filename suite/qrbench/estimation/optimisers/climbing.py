@@ -9,12 +9,13 @@ from qrbench import checks
 from qrbench.assimilation.estimate import Estimate, pair
 from qrbench.assimilation.limits import LARGEST_DENSE
 from qrbench.assimilation.smoothers import KalmanSmoother, Smoother, checked_smoother
-from qrbench.errors import BudgetError, DivergedError, InputError
+from qrbench.errors import BudgetError, Coded, DivergedError, InputError
 from qrbench.estimation.few_members import warn_of_few_members
 from qrbench.estimation.optimisers.cap import pass_cap
 from qrbench.estimation.optimisers.newton import MOST_PARAMETERS, Newton
 from qrbench.estimation.optimisers.scoring import Scoring
 from qrbench.estimation.optimisers.squarem import squarem
+from qrbench.estimation.tracking import lost_track
 from qrbench.numerics.covariance import Symmetric
 from qrbench.systems.budget import steps_left
 from qrbench.systems.problem import Problem
@@ -90,8 +91,9 @@ def extended_first(problem: Problem, ensemble: Smoother, fit: Callable[[Smoother
         with suppress(DivergedError, BudgetError):  # where the fit has gone astray, both filters are lost
             rival = max(rival, ensemble.loglik(problem.Q0, problem.R0))
             extended.passes += 1
-        # Sampling noise alone puts an ensemble behind, so even a small lead means that linearising fails.
-        if extended.loglik is not None and extended.loglik > rival - np.sqrt(problem.cycles) / 2:
+        if extended.loglik is not None and not lost_track(
+            behind=rival - extended.loglik, cycles=problem.cycles
+        ):
             return extended
     except DivergedError:
         pass
@@ -99,7 +101,9 @@ def extended_first(problem: Problem, ensemble: Smoother, fit: Callable[[Smoother
         extended.notes.append("The budget left no pass to check the extended Kalman filter by the ensemble.")
         return extended
     estimate = joined(extended, warn_of_few_members(fit(ensemble), problem, getattr(ensemble, "members", 1)))
-    estimate.notes.append("The extended Kalman filter lost track, so the ensemble was used.")
+    estimate.notes.append(
+        Coded("lost-track", "The extended Kalman filter lost track, so the ensemble was used.")
+    )
     return estimate
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from qrbench.assimilation.estimate import Estimate
+from qrbench.errors import Coded
 from qrbench.estimation.optimisers.parameters import Parameters, unit_diagonal
 from qrbench.numerics.compiled import Matrix, Vector
 from qrbench.numerics.covariance import Structure, Symmetric
@@ -13,6 +14,7 @@ _SINGULAR, _NEARLY_SINGULAR = 1e-10, 1e-4
 # A variance this many standard errors from zero, or less, is on the boundary.
 _AT_ZERO = 0.01
 _MOST_NAMES = 12
+_ROUGH = "where standard errors are rough."
 
 
 def add_uncertainty(estimate: Estimate, parameters: Parameters, theta: Vector, information: Matrix) -> None:
@@ -26,16 +28,22 @@ def add_uncertainty(estimate: Estimate, parameters: Parameters, theta: Vector, i
     entangled = ((vectors[:, values < _NEARLY_SINGULAR] ** 2).sum(axis=1) > 1e-2) & ~unknowable
     if unknowable.any():
         estimate.warnings.append(
-            f"The observations cannot identify {_listed(names[unknowable])}: "
-            "other values fit them equally well. Fix some of these, or choose a simpler structure."
+            Coded(
+                "not-identified",
+                f"The observations cannot identify {listed(names[unknowable])}: "
+                "other values fit them equally well. Fix some of these, or choose a simpler structure.",
+            )
         )
     if entangled.any():
         estimate.warnings.append(
-            f"The observations can hardly identify {_listed(names[entangled])} separately."
+            Coded(
+                "hardly-identified",
+                f"The observations can hardly identify {listed(names[entangled])} separately.",
+            )
         )
     for which, (letter, structure, span) in enumerate(zip("QR", parameters.structures, parameters.spans)):
         if structure.count:
-            errors = _entry_errors(structure, theta[span], root[span], unknowable[span])
+            errors = entry_errors(structure, theta[span], root[span], unknowable[span])
             setattr(estimate, f"{letter}_stderr", errors)
             matrix = structure.matrix(theta[span])
             floor = parameters.floor(which, matrix.diagonal()).diagonal()
@@ -45,12 +53,14 @@ def add_uncertainty(estimate: Estimate, parameters: Parameters, theta: Vector, i
     for side, bounds in (("lower", parameters.lower), ("upper", parameters.upper)):
         if (held := abs(theta - bounds) < _AT_ZERO * np.nan_to_num(spreads, posinf=0)).any():
             estimate.warnings.append(
-                f"The likelihood is highest with {_listed(names[held])} at the {side} bound, "
-                "where standard errors are rough."
+                Coded(
+                    "at-bound",
+                    f"The likelihood is highest with {listed(names[held])} at the {side} bound, {_ROUGH}",
+                )
             )
 
 
-def _entry_errors(structure: Structure, part: Vector, root: Matrix, unknowable: np.ndarray) -> Symmetric:
+def entry_errors(structure: Structure, part: Vector, root: Matrix, unknowable: np.ndarray) -> Symmetric:
     basis = structure.basis(part)
     errors = np.linalg.norm(basis @ root, axis=1)
     errors[abs(basis) @ unknowable > 0] = np.inf
@@ -65,18 +75,16 @@ def _boundary_warnings(
     zero = free & (floor > 0) & ((variance < _AT_ZERO * error) | (variance < 10 * floor))
     if zero.any():
         entries = [f"{letter}[{i + 1},{i + 1}]" for i in np.flatnonzero(zero)]
-        return [
-            f"The likelihood is highest with {_listed(entries)} at zero, where standard errors are rough."
-        ]
+        return [Coded("at-zero", f"The likelihood is highest with {listed(entries)} at zero, {_ROUGH}")]
     if (
         structure.kind != "scaled"
         and len(structure.cell) > structure.size
         and np.linalg.eigvalsh(unit_diagonal(matrix.dense()[np.ix_(free, free)])[0])[0] < 1e-4
     ):
-        return [f"The likelihood is highest with a singular {letter}, where standard errors are rough."]
+        return [Coded("singular", f"The likelihood is highest with a singular {letter}, {_ROUGH}")]
     return []
 
 
-def _listed(names: np.ndarray | list[str]) -> str:
+def listed(names: np.ndarray | list[str]) -> str:
     more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
     return ", ".join(names[:_MOST_NAMES]) + more

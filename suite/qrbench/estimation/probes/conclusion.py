@@ -6,37 +6,34 @@ import numpy as np
 from scipy.special import stdtrit
 
 from qrbench.assimilation.estimate import Estimate
-from qrbench.estimation.optimisers.uncertainty import _entry_errors, _listed
+from qrbench.errors import Coded
+from qrbench.estimation.optimisers.uncertainty import entry_errors, listed
 from qrbench.estimation.probes.equations import Equations
 from qrbench.estimation.probes.space import Space
 from qrbench.estimation.probes.sweep import Batch, Sweep
+from qrbench.estimation.tracking import LOST, lost_track
 from qrbench.numerics.compiled import Matrix, Vector
 from qrbench.numerics.covariance import Fields, Symmetric
 from qrbench.systems.variational import STATIC
 
 # A standard error of this many units leaves a parameter open, and this correlation ties it to another.
 _OPEN, _TIED = 0.5, 0.8
-# The mean square of whitened innovations past which a filter has lost the state.
-_LOST_SQUARE = 4.0
 # The bending past which the errors are far from linear in the noise.
 _STRONG = 0.02
 _NEAR_FLOOR = 2.0
-LOST = (
-    "The filter's errors were far larger than its spread, so it may have lost the state, and Q and R may be "
-    "far off. Try more members, a shorter localisation or a larger first guess of Q."
-)
 
 
 def lost(sweep: Sweep, batches: Sequence[Batch]) -> bool:
     found, expected = np.mean([(batch.square, batch.expected_square) for batch in batches], axis=0)
     # A static B may be of any size, so only the probes say what to expect.
-    return bool((found / expected if sweep.f.scheme in STATIC else max(found, expected)) > _LOST_SQUARE)
+    return lost_track(mean_square=found / expected if sweep.f.scheme in STATIC else max(found, expected))
 
 
 def bent(sweep: Sweep) -> list[str]:
-    warning = (
+    warning = Coded(
+        "strongly-nonlinear",
         "The system is strongly nonlinear over the width of its errors. The probes then miss how the gain "
-        "depends on the errors, and Q and R may be far off. For a small state, try auto or em-particle."
+        "depends on the errors, and Q and R may be far off. For a small state, try auto or em-particle.",
     )
     return [warning] * (sweep.vectors.bending > _STRONG)
 
@@ -48,10 +45,12 @@ def sunk(sweep: Sweep) -> list[str]:
     low &= np.array([space.owner(j) == 1 for j in range(space.count)])
     if not (space.correlated and low.any()):
         return []
-    return [
-        f"{_listed(space.names[low])} ended near zero, where one pass can get stuck; Q may then be far "
-        "too large. Check with probe, or give R a simpler structure."
-    ]
+    warning = Coded(
+        "stuck-at-zero",
+        f"{listed(space.names[low])} ended near zero, where one pass can get stuck; Q may then be far "
+        "too large. Check with probe, or give R a simpler structure.",
+    )
+    return [warning]
 
 
 def conclude(sweep: Sweep, batches: Sequence[Batch]) -> tuple[Estimate, Vector]:
@@ -71,7 +70,10 @@ def conclude(sweep: Sweep, batches: Sequence[Batch]) -> tuple[Estimate, Vector]:
         estimate.warnings.append(LOST)
     elif far.any():
         estimate.warnings.append(
-            f"{_listed(space.names[far])} had not settled by the last pass. Start again from this estimate."
+            Coded(
+                "not-settled",
+                f"{listed(space.names[far])} had not settled by the last pass. Start again from this estimate.",
+            )
         )
     estimate.converged = not estimate.warnings
     estimate.warnings += bent(sweep)
@@ -96,14 +98,22 @@ def _doubts(space: Space, root: Matrix) -> list[str]:
     close = (abs(rows @ rows.T) > _TIED) & ~np.eye(space.count, dtype=bool) & (errors > _OPEN / 2)
     tied = unknown & close.any(axis=1)
     tied |= close[tied].any(axis=0)
-    doubts = []
+    doubts: list[str] = []
     if tied.any():
         doubts.append(
-            f"The data cannot separate {_listed(space.names[tied])}: other values fit about as well. "
-            "Fix some of these, or choose a simpler structure."
+            Coded(
+                "not-identified",
+                f"The data cannot separate {listed(space.names[tied])}: other values fit about as well. "
+                "Fix some of these, or choose a simpler structure.",
+            )
         )
     if (alone := unknown & ~tied).any():
-        doubts.append(f"The data say little of {_listed(space.names[alone])}: see the standard errors.")
+        doubts.append(
+            Coded(
+                "hardly-identified",
+                f"The data say little of {listed(space.names[alone])}: see the standard errors.",
+            )
+        )
     return doubts
 
 
@@ -115,7 +125,7 @@ def _add_errors(estimate: Estimate, space: Space, theta: Vector, root: Matrix) -
     for which in space.free:
         structure, span, matrix = space.structures[which], space.spans[which], space.matrix(theta, which)
         if not structure.operator:
-            entries = _entry_errors(structure, values[span], root[span], unseen[span])
+            entries = entry_errors(structure, values[span], root[span], unseen[span])
             setattr(estimate, f"{'QR'[which]}_stderr", entries)
         elif isinstance(structure, Fields):
             listed = (

@@ -8,12 +8,13 @@ from qrbench import checks
 from qrbench.assimilation.estimate import Estimate
 from qrbench.assimilation.filters.filter import Filter
 from qrbench.errors import InputError, NotApplicableError
-from qrbench.estimation.probes.conclusion import LOST, bent, conclude, lost, sunk
+from qrbench.estimation.probes.conclusion import bent, conclude, lost, sunk
 from qrbench.estimation.probes.equations import Follower
 from qrbench.estimation.probes.layout import Layout
 from qrbench.estimation.probes.pairs import Pairs
 from qrbench.estimation.probes.space import Space
 from qrbench.estimation.probes.sweep import BATCHES, Batch, Sweep
+from qrbench.estimation.tracking import LOST
 from qrbench.numerics.covariance import Symmetric
 from qrbench.systems.budget import require_steps, steps_left
 from qrbench.systems.problem import Problem
