@@ -42,6 +42,8 @@ def shortened(name, overrides, edition=None):
         short |= {"prior.kind": "near-truth", "prior.cov": 1.0}
     if scenario.definition["truth"]["errors"].get("process") == "two-scale":  # ten times as fast
         short |= {"window": 4, "windows.test": 2, "windows.spin_up": 1}
+    if scenario.drawn:
+        short["interval"] = 2
     if np.max(scenario.definition["truth"]["interval"]) >= 12:
         short["interval"] = 10
     return scenario.with_overrides(short | overrides)

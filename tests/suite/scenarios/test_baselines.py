@@ -19,7 +19,8 @@ def mean_scores(name, method, replicates):
 @pytest.mark.parametrize("name", sorted(set(scenarios()) - {"l96-1000"}))
 def test_the_first_guess_is_worse_than_the_oracle(name):
     # Of growth's first pair of reciprocal guesses, one happens to suit its filter.
-    guess, oracle = (mean_scores(name, each, 1 + (name == "growth")) for each in ("first-guess", "oracle"))
+    replicates = 4 if scenarios()[name].drawn else 1 + (name == "growth")
+    guess, oracle = (mean_scores(name, each, replicates) for each in ("first-guess", "oracle"))
     assert guess["crps"] > 1.02 * oracle["crps"]
 
 

@@ -21,6 +21,7 @@ from qrbench.systems.operators import (
     Lorenz63,
     Lorenz96,
     Operator,
+    Oscillator,
     ShallowWater,
 )
 
@@ -30,10 +31,16 @@ _KEYS = {
     "linear": ("F", "A", "offset", "inputs", "B"),
     "lorenz63": ("dt", "sigma", "rho", "beta"),
     "lorenz96": ("dt", "forcing"),
+    "oscillator": ("dt", "stiffness", "hardening", "damping", "saturation"),
     "ks": ("dt", "length"),
     "advection": ("speed", "damping"),
     "shallow-water": ("shape", "dt", "spacing", "depth", "gravity", "coriolis", "drag", "viscosity", "wind"),
     "python": ("step", "jacobian", "vectorised"),
+}
+_UNSIZED: dict[str, Callable[..., Operator]] = {
+    "lorenz63": Lorenz63,
+    "oscillator": Oscillator,
+    "shallow-water": ShallowWater,
 }
 _SIZED: dict[str, Callable[..., Operator]] = {
     "lorenz96": Lorenz96,
@@ -74,8 +81,8 @@ def _noise_matrix(table: ModelTable, size: int, scope: Scope) -> Entries | None:
 def _built_in(
     table: ModelTable, given: Values, size: int | None, scope: Scope
 ) -> Callable[[Values], Operator]:
-    if table.kind == "lorenz63" and table.size not in (None, 3):
-        raise InputError(f"model.size: Lorenz-63 has 3 variables, not {table.size}.")
+    if (own := {"lorenz63": 3, "oscillator": 2}.get(table.kind)) and table.size not in (None, own):
+        raise InputError(f"model.size: {table.kind} has {own} variables, not {table.size}.")
     if table.kind == "lorenz96" and size is not None and size < 4:
         raise InputError(f"model.size: Lorenz-96 needs at least 4 variables, not {size}.")
     if table.shape is not None and 3 * table.shape[0] * table.shape[1] > MAX_VARIABLES:
@@ -93,7 +100,7 @@ def _built_in(
         with place("model"):
             if table.kind in _SIZED:
                 return _SIZED[table.kind](**constants, **({"size": size} if size else {}))
-            return (Lorenz63 if table.kind == "lorenz63" else ShallowWater)(**constants)
+            return _UNSIZED[table.kind](**constants)
 
     return step
 

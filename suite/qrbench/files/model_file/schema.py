@@ -97,11 +97,13 @@ def place(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{name}: {error}") from error.__cause__
+        raise InputError(f"{name}: {error}", code=error.code) from error.__cause__
 
 
 class ModelTable(Table):
-    kind: Literal["linear", "lorenz63", "lorenz96", "ks", "advection", "shallow-water", "python"] = "linear"
+    kind: Literal[
+        "linear", "lorenz63", "lorenz96", "oscillator", "ks", "advection", "shallow-water", "python"
+    ] = "linear"
     size: Size | None = None
     F: Any = None
     A: Any = None
@@ -118,6 +120,9 @@ class ModelTable(Table):
     length: Constant | None = None
     speed: Constant | None = None
     damping: Constant | None = None
+    stiffness: Constant | None = None
+    hardening: Constant | None = None
+    saturation: Constant | None = None
     spacing: Constant | None = None
     depth: Constant | None = None
     gravity: Constant | None = None

@@ -17,6 +17,7 @@ from qrbench.systems.problem import Problem
 _CONSTANTS: dict[type, tuple[str, ...]] = {
     operators.Lorenz63: ("lorenz63", "dt", "sigma", "rho", "beta"),
     operators.Lorenz96: ("lorenz96", "dt", "forcing"),
+    operators.Oscillator: ("oscillator", "dt", "stiffness", "hardening", "damping", "saturation"),
     operators.KuramotoSivashinsky: ("ks", "dt", "length"),
     operators.ShallowWater: (
         "shallow-water",

@@ -14,6 +14,7 @@ from qrbench.files.model_file import toml
 from qrbench.files.model_file.functions import Code
 from qrbench.files.model_file.schema import place, validate
 from qrbench.suite.scenario.code import class_files, class_sources, code_fingerprint, code_fingerprints
+from qrbench.suite.scenario.drawn import drawn_twin
 from qrbench.suite.scenario.groups import usual_group
 from qrbench.suite.scenario.overrides import SHORT_KEYS, apply_overrides, dotted_keys
 from qrbench.suite.scenario.process import ErrorProcess, processes
@@ -98,7 +99,13 @@ class Scenario:
 
     @property
     def linear(self) -> bool:
-        return self._file.model.kind in ("linear", "advection") and self._file.observations.function is None
+        linear = self._file.model.kind in ("linear", "advection") and self._file.observations.function is None
+        return linear and (not self.drawn or "linear" in self.tags)
+
+    @property
+    def drawn(self) -> bool:
+        """Whether each replicate is a new system."""
+        return self._file.draw is not None
 
     @property
     def cheap(self) -> bool:
@@ -138,15 +145,22 @@ class Scenario:
 
     @cached_property
     def _file(self) -> ScenarioFile:
+        return self._file_with({})
+
+    def _file_with(self, drawn: Mapping[str, Any]) -> ScenarioFile:
         tables = toml.parse(self.text, self._origin)
+        tables |= {name: tables.get(name, {}) | keys for name, keys in drawn.items()}
         with place(self._origin):
             return validate(
                 ScenarioFile, apply_overrides(tables, self.overrides) if self.overrides else tables
             )
 
-    def _build(self) -> Simulator:
-        file, code = self._file, Code(self.path.parent if self.path else None, dict(self.files))
+    def _build(self, drawn: Mapping[str, Any] | None = None) -> Simulator:
+        file = self._file_with(drawn) if drawn else self._file
+        code = Code(self.path.parent if self.path else None, dict(self.files))
         with place(self._origin):
+            if file.draw:
+                code.load(file.draw, "draw")
             return Simulator.build(self.name, file, self._origin, code)
 
     def _checked(self) -> "Scenario":
@@ -187,4 +201,12 @@ def _simulator(scenario: Scenario) -> Simulator:
 # Consecutive cells run different methods on the same twin.
 @lru_cache(maxsize=4)
 def _simulate(scenario: Scenario, seed: int, replicate: int) -> Twin:
-    return _simulator(scenario).simulate(seed, replicate)
+    simulator = _simulator(scenario)
+    if not scenario.drawn:
+        return simulator.simulate(seed, replicate)
+    return drawn_twin(
+        simulator.code.load(simulator.file.draw, "draw"),
+        lambda tables: scenario._build(tables).simulate(seed, replicate),
+        (seed, scenario.name, replicate),
+        tunes="inflation" not in simulator.file.filter.model_fields_set,
+    )

@@ -57,6 +57,7 @@ class ScenarioFile(ModelFile):
     tags: tuple[str, ...] = ()
     core: bool = False
     group: Annotated[str, Field(min_length=1)] | None = None
+    draw: str | None = None  # the function that makes each replicate's system
     tuned: dict[Count, Tuning] | None = None  # the filter at other ensemble sizes
     prior: ScenarioPrior = Field(default_factory=ScenarioPrior)
     windows: Windows

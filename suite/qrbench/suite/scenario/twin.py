@@ -1,8 +1,9 @@
 """One replicate of a scenario: a truth, its observations, and the problem that methods get."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import circulant
@@ -25,6 +26,7 @@ from qrbench.systems.stationary import stationary
 MAX_VALUES = 50_000_000  # rows times variables, 400 MB an array
 CLIMATOLOGY_STEPS = 5000  # Dreano et al. (2017), section 3.1
 SPIN_UP = 1000
+BLOWN_UP = "truth-blew-up"
 _DRAWN_FROM = ("given", "stationary")  # the priors of which the truth's start is a draw
 
 
@@ -44,6 +46,7 @@ class Twin:
     known: Known | None = None  # the times, columns and runs of both windows
     fields: int = 1  # of the state, which may be in unlike units
     extension: Extension | None = None  # how the errors depart from white Gaussian ones, if that is known
+    factors: dict[str, Any] = field(default_factory=dict)  # what was drawn, if the system was
 
     @cached_property
     def units(self) -> np.ndarray | float:
@@ -109,7 +112,7 @@ class Simulator:
     def simulate(self, seed: int, replicate: int) -> Twin:
         """Each source of chance has its own stream, so a sweep changes only what it names."""
         file, training = self.file, self.file.windows.training
-        start_rng, model_rng, observation_rng, gap_rng, prior_rng = _streams(seed, self.name, replicate)
+        start_rng, model_rng, observation_rng, gap_rng, prior_rng = streams(seed, self.name, replicate)
         with place(self.spec.origin), np.errstate(all="ignore"):
             rows, label = training + file.windows.test, f"{int(seed)}/{int(replicate)}/{self.name}"
             every_row = make_rows(file.truth, self.code, self.spin_up, rows, label)
@@ -199,7 +202,8 @@ class Simulator:
         if not sound.all():
             raise InputError(
                 f"truth: it blew up or became NaN at step {sound.argmin()}. The model is unstable with this "
-                "time step and this model error."
+                "time step and this model error.",
+                code=BLOWN_UP,
             )
 
     def _measure_Q(self, true: ModelSpec, states: np.ndarray, known: Known) -> Symmetric:
@@ -235,7 +239,7 @@ class Simulator:
         """The mean and covariance of a free run, which knows nothing of the truth or of Q."""
         size, steps = self.spec.model.inputs, SPIN_UP + CLIMATOLOGY_STEPS
         spec = self._spec_on(make_rows(self.file.truth, self.code, 0, steps + 1, "climatology"))
-        start = self._centre(spec) + _streams(0, "climatology", 0)[0].standard_normal(size)
+        start = self._centre(spec) + streams(0, "climatology", 0)[0].standard_normal(size)
         run = spec.model.trajectory(start, np.zeros((steps, size)))[SPIN_UP:]
         if not (np.isfinite(run).all() and (run.std(axis=0) > 1e-8).any()):
             raise InputError('prior.kind: a free run of the model dies out or blows up. Use kind = "given".')
@@ -297,7 +301,7 @@ def _check_prior(file: ScenarioFile, spec: ModelSpec) -> None:
         require_dense(spec.model.inputs, "prior.kind")
 
 
-def _streams(seed: int, name: str, replicate: int) -> list[np.random.Generator]:
+def streams(seed: int, name: str, replicate: int) -> list[np.random.Generator]:
     digest = hashlib.sha256(f"truth/{int(seed)}/{int(replicate)}/{name}".encode()).digest()
     return [np.random.default_rng(child) for child in np.random.SeedSequence(int.from_bytes(digest)).spawn(5)]
 

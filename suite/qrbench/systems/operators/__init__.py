@@ -9,6 +9,7 @@ from qrbench.systems.operators.linear import Linear, Selection
 from qrbench.systems.operators.lorenz63 import Lorenz63
 from qrbench.systems.operators.lorenz96 import Lorenz96
 from qrbench.systems.operators.operator import Operator
+from qrbench.systems.operators.oscillator import Oscillator
 from qrbench.systems.operators.shallow_water import ShallowWater
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "Lorenz63",
     "Lorenz96",
     "Operator",
+    "Oscillator",
     "Selection",
     "ShallowWater",
 ]
