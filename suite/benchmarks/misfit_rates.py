@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 import qrbench
-from qrbench.own_data.misfit import OPENING
+from qrbench.estimation.misfit import MISFIT_CODES
 
 Case = tuple[Any, dict[str, Any]]
 
@@ -91,5 +91,5 @@ if __name__ == "__main__":
     series = int(sys.argv[1]) if len(sys.argv) > 1 else 200
     for name, make in (RIGHT | WRONG).items():
         results = (qrbench.estimate(*make(np.random.default_rng(seed))) for seed in range(1, series + 1))
-        flagged = sum(any(line.startswith(OPENING) for line in result.warnings) for result in results)
+        flagged = sum(any(code in MISFIT_CODES for code in result.warning_codes) for result in results)
         print(f"{'right' if name in RIGHT else 'wrong'}  {flagged / series:6.1%}  {name}", flush=True)

@@ -137,7 +137,7 @@ def test_what_cannot_be_done_is_said():
     with pytest.raises(InputError, match="R_tails cannot go with"):
         qrbench.estimate(y, MODEL | {"extensions": {"R_tails": True, "R_memory": True}})
     other = qrbench.estimate(y, MODEL | {"extensions": {"bias": True}}, "em-fast")
-    assert "The model asks for bias, which em-fast did not estimate." in other.warnings
+    assert "extension-not-fitted" in other.warning_codes
 
 
 def test_rare_spikes_leave_the_ordinary_errors_their_size():

@@ -73,7 +73,7 @@ def test_every_method_gets_a_row_and_the_same_maximum_is_a_tie():
     rows = result.comparison.set_index("method")
     assert list(rows.status) == ["ok", "ok", "ok", "failed", "diverged", "skipped"]
     assert rows.tied["em-eks"] and rows.tied["em-fast"] and not rows.tied["first-guess"]
-    assert "failed: KeyError: 'a bug'" in str(result)
+    assert "a bug" in rows.reason["broken"] and rows.reason["broken"] in str(result)
     assert result.to_dict()["comparison"][-1]["loglik"] is None
     with pytest.raises(InputError, match=r"No method gave.*a bug"):
         qrbench.estimate(PROBLEM.observations, MODEL, [Broken(), "oracle"])
@@ -83,9 +83,10 @@ def test_options_go_to_the_methods_that_have_them():
     y, methods = PROBLEM.observations, ["first-guess", "em-eks"]
     assert qrbench.estimate(y, MODEL, methods, options={"iterations": "3"}).passes == 3
     result = qrbench.estimate(y, MODEL, methods, options={"em-eks.iterations": 2, "iterations": 3})
-    assert result.passes == 2 and "without having converged" in " ".join(result.warnings)
-    with pytest.raises(InputError, match="Did you mean iterations"):
+    assert result.passes == 2 and "not-converged" in result.warning_codes
+    with pytest.raises(InputError, match="iterations") as error:
         qrbench.estimate(y, MODEL, methods, options={"iteration": 3})
+    assert error.value.code == "unknown-name"
 
 
 def test_the_standard_error_allows_for_serial_correlation():

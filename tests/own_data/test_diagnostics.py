@@ -7,7 +7,8 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import linear_cases
 import qrbench
-from qrbench.own_data.innovations import check_innovations
+from qrbench.estimation.innovations import check_innovations
+from qrbench.own_data.summary import checks_line
 
 NAME = "<b>=1+1|x_%$"
 
@@ -39,7 +40,8 @@ def saved(folder, F=0.9, method="auto", **tables):
 
 def test_the_folder_is_whole_offline_and_keeps_names_as_text(tmp_path):
     result, page = saved(tmp_path, method=["em-fast", "first-guess"])
-    assert "pass as white and consistent" in page and "Methods compared" in page
+    assert set(result.checks.values()) == {"passed"} and checks_line(result) in page
+    assert (tmp_path / "tables/comparison.csv").is_file()
     assert NAME not in page and "&lt;b&gt;=1+1|x_%$" in page
     links = [link for link in re.findall(r'(?:src|href)="([^"#][^"]*)"', page) if link != "data:,"]
     assert {"figures/convergence.png", "figures/innovations.png", "figures/states.png"} <= set(links)
@@ -49,8 +51,9 @@ def test_the_folder_is_whole_offline_and_keeps_names_as_text(tmp_path):
 
 
 def test_a_wrong_model_is_reported(tmp_path):
-    _, page = saved(tmp_path, F=0.0, method="first-guess")
-    assert "are not white" in page and "do not have the predicted size" in page
+    result, page = saved(tmp_path, F=0.0, method="first-guess")
+    assert {"not-white", "wrong-size"} <= set(result.warning_codes)
+    assert result.checks["whiteness"] == result.checks["size"] == "failed" and checks_line(result) in page
 
 
 def test_a_users_file_is_never_overwritten(tmp_path):

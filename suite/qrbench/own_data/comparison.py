@@ -9,10 +9,10 @@ import pandas as pd
 
 from qrbench.errors import InputError, NotApplicableError
 from qrbench.estimation.forecasts import lead
+from qrbench.estimation.misfit import smooth_with
 from qrbench.files.model_file import ModelSpec
 from qrbench.files.observations import Observations
 from qrbench.own_data.data_checks import check_data
-from qrbench.own_data.findings import smooth_with
 from qrbench.toolkit.fit_method import fit
 from qrbench.toolkit.method import Method
 

@@ -1,5 +1,6 @@
 """What `qrbench.estimate` returns."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -7,15 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qrbench.assimilation.estimate import Estimate, pair
+from qrbench.assimilation.estimate import Estimate
 from qrbench.assimilation.extension import Extension
 from qrbench.assimilation.limits import LARGEST_DENSE
-from qrbench.assimilation.smoothers import KalmanSmoother, Smoothed, smooth, with_proper_prior
-from qrbench.errors import InputError, NotApplicableError
+from qrbench.assimilation.smoothers import Smoothed
+from qrbench.errors import Coded, InputError, NotApplicableError, codes
+from qrbench.estimation.misfit import Labels, check_fit, smooth_with
 from qrbench.files.observations import Observations
+from qrbench.files.observations.table import listed
+from qrbench.files.observations.time_axis import show_time
 from qrbench.numerics.covariance import Structure, Symmetric
 from qrbench.own_data.faults import explained
-from qrbench.own_data.misfit import misfit_warnings
 from qrbench.systems.problem import Problem
 
 
@@ -27,6 +30,10 @@ class Findings:
     with the 2π term. `comparison` ranks the methods, if there were several; the rest is of the best.
     Where Q is of fields, `Q_parameters` and `R_parameters` give both by name, and a matrix of more than
     200 rows is None.
+
+    `warning_codes` has a code for each of the `warnings`. `checks` maps each check of fit to "passed",
+    "failed" or "not run", and the `notes` say why one was not run. An estimate that was stopped early by
+    a time limit or by Ctrl-C is `unfinished`.
 
     `findings` say how the errors depart from white Gaussian ones, and `extension` has the numbers. With
     `auto` all else is of the white-noise estimate, unless the model file asks for an extension.
@@ -42,6 +49,9 @@ class Findings:
     passes: int
     seconds: float
     warnings: list[str]
+    warning_codes: list[str]
+    checks: dict[str, str]
+    unfinished: bool
     notes: list[str]
     inflation: float | np.ndarray | None
     relaxation: float | None
@@ -70,16 +80,13 @@ class Findings:
     def to_dict(self) -> dict[str, Any]:
         """What `qrbench estimate --json` prints."""
         keys = ["Q", "R", "Q_stderr", "R_stderr", "loglik", "converged", "passes", "seconds", "warnings"]
-        keys += ["parameters", "parameters_stderr"]
+        keys += ["parameters", "parameters_stderr", "warning_codes", "checks", "unfinished"]
         optional = "Q_parameters", "R_parameters", "inflation", "relaxation"
         keys += [key for key in optional if getattr(self, key) is not None]
+        keys += ["findings", "extension", "extension_stderr"] * bool(self.findings or self.extension)
         result = {key: getattr(self, key) for key in keys}
-        if self.findings or self.extension:
-            result["findings"], result["extension"] = (
-                self.findings,
-                self.extension and self.extension.to_dict(),
-            )
-            result["extension_stderr"] = self.extension_stderr
+        if self.extension:
+            result["extension"] = self.extension.to_dict()
         if self.comparison is not None:
             result |= {"method": self.method, "comparison": self.comparison.to_dict("records")}
         return _plain(result)
@@ -96,28 +103,37 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
-def smooth_with(estimate: Estimate, problem: Problem, seed: int, start: int = 0) -> Smoothed:
-    Q, R = pair(estimate, problem)
-    tuning: dict[str, Any] = {"inflation": estimate.inflation, "relaxation": estimate.relaxation}
-    return smooth(problem, Q, R, seed, start=start, extension=estimate.needed, **tuning)
+def labels_of(data: Observations) -> Labels:
+    """For `check_fit`, so that its warnings use the file's own names and times."""
+
+    def row(index: int) -> str:
+        if data.times is None:
+            return f"at step {index + 1:,}"
+        run = "" if data.runs is None else f" of run {listed([data.run_labels[data.runs[index]]])}"
+        return f"at time {show_time(data.times[index])}{run}"
+
+    clock = data.clock if data.jittered else None
+    return Labels(lambda some: listed([data.names[i] for i in some]), row, clock)
 
 
-def _loglik(estimate: Estimate, problem: Problem, seed: int) -> float:
-    """Exact on a linear problem, whichever filter and prior the method used; else the method's own first."""
-    if estimate.needed and problem.diffuse and problem.filter == "ekf":
-        # An extension takes a proper prior, whose share is taken out so that the white fit's compares.
-        Q, R = pair(estimate, problem)
-        flat, proper = (
-            KalmanSmoother(each).loglik(Q, R) for each in (problem, with_proper_prior(problem, Q, R))
-        )
-        return smooth_with(estimate, problem, seed).loglik + flat - proper
-    # With a variational scheme, the question is how that fares.
-    if problem.sequential is not problem or estimate.needed:
-        return smooth_with(estimate, problem, seed).loglik
-    tuned = estimate.inflation is not None or estimate.relaxation is not None or problem.inflation != 1
-    if problem.linear and not tuned and not KalmanSmoother.refusal(problem):
-        return KalmanSmoother(problem).loglik(*pair(estimate, problem))
-    return smooth_with(estimate, problem, seed).loglik if estimate.loglik is None else estimate.loglik
+def _shortfalls(method: str, estimate: Estimate, problem: Problem) -> Iterator[Coded]:
+    """What the method did not do, unless it has said so itself."""
+    said = codes(estimate.warnings)
+    if estimate.converged is not None and not estimate.converged and "unfinished" not in said:
+        text = f"{method} stopped after {estimate.passes} passes without having converged."
+        yield Coded("not-converged", text)
+    if estimate.repaired:
+        text = f"{method} gave an indefinite matrix, which was replaced by the nearest valid one."
+        yield Coded("repaired", text)
+    for letter in problem.unknown:
+        if getattr(estimate, letter) is None:
+            yield Coded("not-estimated", f"{method} does not estimate {letter}: its first guess was used.")
+    found = estimate.extension.kinds if estimate.extension else ()
+    for kind, wanted in (problem.extensions or {}).items():
+        if wanted and kind not in found and "extension-not-fitted" not in said:
+            yield Coded(
+                "extension-not-fitted", f"The model asks for {kind}, which {method} did not estimate."
+            )
 
 
 def conclude(
@@ -129,31 +145,13 @@ def conclude(
     warnings: list[str],
     comparison: pd.DataFrame | None,
 ) -> Findings:
-    warnings = [*warnings, *estimate.warnings]
-    if estimate.converged is not None and not estimate.converged:
-        warnings.append(f"{method} stopped after {estimate.passes} passes without having converged.")
-    if estimate.repaired:
-        warnings.append(f"{method} gave an indefinite matrix, which was replaced by the nearest valid one.")
-    for letter in problem.unknown:
-        if getattr(estimate, letter) is None:
-            warnings.append(f"{method} does not estimate {letter}: its first guess was used.")
-    found = estimate.extension.kinds if estimate.extension else ()
-    for kind, wanted in (problem.extensions or {}).items():
-        if wanted and kind not in found:
-            warnings.append(f"The model asks for {kind}, which {method} did not estimate.")
-    notes = list(estimate.notes)
+    verdict = check_fit(problem, estimate, seed, labels_of(data))
+    warnings = [*warnings, *estimate.warnings, *_shortfalls(method, estimate, problem)]
+    warnings += [*data.doubts, *verdict.warnings]
+    notes, said = [*estimate.notes, *verdict.notes], codes(warnings)
     if problem.sequential is not problem:
         notes.append(f"The states and the log-likelihood are those of {problem.filter}.")
-    loglik: float | None = None
-    try:
-        with np.errstate(all="ignore"):
-            loglik = float(_loglik(estimate, problem, seed))
-        if not np.isfinite(loglik):
-            raise ArithmeticError("under this estimate the observations are impossible")
-    except (ArithmeticError, NotApplicableError) as error:
-        loglik = None
-        warnings.append(f"There is no log-likelihood: {error}.")
-    warnings += misfit_warnings(estimate, problem, data, lambda: smooth_with(estimate, problem, seed))
+    converged = False if "unfinished" in said or "absurd-fit" in said else estimate.converged
     fields = problem.Q_structure.operator
     largest = LARGEST_DENSE if fields else np.inf
     return Findings(
@@ -162,11 +160,14 @@ def conclude(
         R=_matrix(estimate.R, problem.R_structure, problem.R0) if problem.p <= largest else None,
         Q_stderr=None if estimate.Q_stderr is None else np.asarray(estimate.Q_stderr),
         R_stderr=None if estimate.R_stderr is None else np.asarray(estimate.R_stderr),
-        loglik=loglik,
-        converged=None if estimate.converged is None else bool(estimate.converged),
+        loglik=verdict.loglik,
+        converged=None if converged is None else bool(converged),
         passes=int(estimate.passes),
         seconds=estimate.seconds,
         warnings=warnings,
+        warning_codes=said,
+        checks=verdict.checks | estimate.checks,
+        unfinished="unfinished" in said,
         notes=notes,
         inflation=estimate.inflation,
         relaxation=estimate.relaxation,

@@ -13,9 +13,17 @@ _MOST_ENTRIES, _MOST_EXTENDED = 21, 6
 
 def headline(result: Findings) -> str:
     state = {True: "converged after", False: "not converged after", None: "took"}[result.converged]
+    state = "unfinished, stopped after" if result.unfinished else state
     passes = "1 pass" if result.passes == 1 else f"{result.passes:,} passes"
     loglik = "" if result.loglik is None else f" Log-likelihood {result.loglik:.4f}."
     return f"{result.method}: {state} {passes} ({result.seconds:.2g} s).{loglik}"
+
+
+def checks_line(result: Findings) -> str:
+    names: dict[str, list[str]] = {"failed": [], "passed": [], "not run": []}
+    for name, state in result.checks.items():
+        names[state].append(name)
+    return " ".join(f"Checks {state}: {', '.join(each)}." for state, each in names.items() if each)
 
 
 def entry_lines(result: Findings, problem: Problem, most: int = _MOST_ENTRIES) -> list[Line]:
@@ -133,7 +141,7 @@ def summary(result: Findings, problem: Problem) -> str:
         parts.append("\n".join([*result.findings, *extension_advice(result)]))
     if result.extension is not None:
         parts.append(_aligned(extension_lines(result)))
-    remarks = [*result.notes, *(f"Warning: {warning}" for warning in result.warnings)]
+    remarks = [checks_line(result), *result.notes, *(f"Warning: {warning}" for warning in result.warnings)]
     return "\n\n".join(filter(None, [*parts, "\n".join(remarks)]))
 
 

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from qrbench.assimilation.estimate import HISTORY_COLUMNS, States
+from qrbench.estimation.innovations import InnovationCheck
 from qrbench.files.observations import Observations
-from qrbench.own_data.innovations import InnovationCheck
 from qrbench.report.figures.canvas import DPI, FAINT, INK, label
 
 MOST_PANELS, MOST_STEPS = 6, 2000

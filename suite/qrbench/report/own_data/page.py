@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
+from qrbench.errors import codes
+from qrbench.estimation.innovations import MOST_LAGS, check_sensors, standardise
 from qrbench.own_data import summary
 from qrbench.own_data.findings import Findings
-from qrbench.own_data.innovations import MOST_LAGS, check_sensors, standardise
-from qrbench.own_data.misfit import OPENING
 from qrbench.report.document import INDEX, Block, Figure, Heading, Page, Paragraph, table
 from qrbench.report.own_data import figures
 from qrbench.report.own_data.drift import drift_blocks
@@ -49,8 +49,11 @@ def _innovation_blocks(result: Findings) -> list[Block]:
     data, smoothed = result.observations, result.smoothed
     standardised = standardise(smoothed.innovations, smoothed.innovation_variance)
     checks = check_sensors(standardised, data.runs)
+    reasons = [note for note, code in zip(result.notes, codes(result.notes)) if code == "not-checked"]
+    doubtful = bool(reasons) or set(result.checks.values()) != {"passed"}
+    verdict = Paragraph(" ".join([summary.checks_line(result), *reasons]), caveat=doubtful)
     if not checks:
-        return [Paragraph("No sensor has enough values for its innovations to be tested.", caveat=True)]
+        return [verdict]
     lines = [
         {
             "sensor": data.names[sensor],
@@ -66,6 +69,8 @@ def _innovation_blocks(result: Findings) -> list[Block]:
         }
         for sensor, check in checks.items()
     ]
+    if (needed := result._estimate.needed) and needed.heavy:  # these p-values take the errors to be Gaussian
+        lines = [{key: text for key, text in line.items() if not key.endswith(" p")} for line in lines]
     explanation = (
         "Innovations over their predicted standard deviation should have mean 0 (t test), mean square 1 "
         f"(chi-square test), no autocorrelation (Ljung-Box tests, of a few and of up to {MOST_LAGS} lags) "
@@ -78,16 +83,10 @@ def _innovation_blocks(result: Findings) -> list[Block]:
     )
     draw = partial(figures.innovations_figure, standardised, checks, data)
     return [
-        _verdict(result),
+        verdict,
         table("innovations", "Tests of the innovations", lines, explanation),
         Figure("innovations", "Standardised innovations", caption, draw),
     ]
-
-
-def _verdict(result: Findings) -> Paragraph:
-    if any(warning.startswith(OPENING) for warning in result.warnings):
-        return Paragraph("See the warnings about the innovations at the top of this page.", caveat=True)
-    return Paragraph("The innovations pass as white and consistent, with no bias or heavy tails that matter.")
 
 
 def _p(*values: float) -> str:

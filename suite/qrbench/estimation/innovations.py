@@ -7,7 +7,9 @@ from scipy.special import chdtr, chdtrc, ndtr, stdtr
 
 MOST_LAGS = 20
 _NEAR_LAGS = 3
-_CLIP = 4.0  # standard deviations: two outliers must not pass for a correlation
+CLIP = 4.0  # standard deviations: two outliers must not pass for a correlation
+# Rounding is judged on so many values or more, and is coarse if this share of moves is within a step.
+_FEWEST_ROUNDED, _COARSE = 20, 0.9
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,17 @@ def standardise(innovations: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """NaN where a value is missing, or its variance is zero or still diffuse."""
     usable = np.isfinite(variances) & (variances > 0)
     return np.where(usable, innovations, np.nan) / np.sqrt(np.where(usable, variances, 1.0))
+
+
+def rounding_step(readings: np.ndarray) -> float | None:
+    """The step to which a sensor is rounded, if that is as large as its moves from one value to the next."""
+    values = readings[np.isfinite(readings)]
+    gaps, moves = np.diff(np.unique(values)), np.diff(values)
+    if len(values) < _FEWEST_ROUNDED or not len(gaps):
+        return None
+    step = float(gaps.min())
+    coarse = np.mean(abs(moves - np.median(moves)) < 1.5 * step) > _COARSE
+    return step if coarse and np.median(abs(gaps / step - np.round(gaps / step))) < 0.1 else None
 
 
 def check_sensors(standardised: np.ndarray, runs: np.ndarray | None) -> dict[int, InnovationCheck]:
@@ -85,7 +98,7 @@ def _ljung_box(
     """The autocorrelations, their numbers of pairs, and the test's p."""
     present = np.isfinite(series)
     count, values = int(present.sum()), series[present]
-    values = np.clip(values - values.mean(), -_CLIP * values.std(), _CLIP * values.std())
+    values = np.clip(values - values.mean(), -CLIP * values.std(), CLIP * values.std())
     centred = np.zeros(len(series))
     centred[present] = (values - values.mean()) / values.std()
     pairs, sums = np.zeros((2, min(most, count // 5)))

@@ -1,0 +1,268 @@
+"""The checks of fit: whether a model with a given Q and R describes the observations, and if not, why."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from qrbench.assimilation.estimate import Estimate, pair
+from qrbench.assimilation.smoothers import KalmanSmoother, Smoothed, smooth, with_proper_prior
+from qrbench.errors import Coded, NotApplicableError
+from qrbench.estimation.innovations import CLIP, InnovationCheck, check_sensors, rounding_step, standardise
+from qrbench.numerics.compiled import Matrix, Vector
+from qrbench.systems.problem import Problem
+
+CHECKS = ("bias", "whiteness", "tails", "size", "readings")
+_LEVEL = 0.004  # of each of seven tests, shared among the sensors
+# A long series shows up any model. Departures smaller than these hardly move Q and R.
+_BIAS, _CORRELATION, _KURTOSIS, _SIZE, _SHARE = 0.05, 0.05, 4.0, 1.25, 0.02
+# No choice of units takes the log-likelihood of a value below the first. The second is a mean square.
+_ABSURD_LOGLIK, _ABSURD_SIZE = -1e3, 1e3
+_LONGEST_SMOOTHED = 5000
+_PERIODS = {"360": 360.0, "6.283185307": 2 * np.pi}
+
+# By code: the check that fails, and what is wrong and why. {} takes the evidence of the first sensor.
+_FAULTS = {
+    "angle-wraps": (
+        "readings",
+        "jump by a full turn ({}): this looks like an angle that wraps, and Q and R are then far off. "
+        "Give its period in observations.periods",
+    ),
+    "follows-jitter": (
+        "readings",
+        "follow the jitter of the times ({}), which is taken for error. Use continuous time (A in place of "
+        "F), or a Python step that takes dt",
+    ),
+    "rounded": (
+        "readings",
+        "are dominated by rounding ({}), which is not Gaussian, so Q, R and their errors are rough. Use "
+        "readings with more digits if you can",
+    ),
+    "first-outlier": (
+        "tails",
+        "start with an outlier ({}): the prior is far from the data, or the first value is faulty",
+    ),
+    "biased": ("bias", "are biased ({}): the model may lack an offset, a drift or an input"),
+    "not-white": (
+        "whiteness",
+        "are not white ({}): the model misses some dynamics or an input, or the errors are correlated "
+        "in time",
+    ),
+    "outlier": (
+        "tails",
+        "have an outlier ({}), which inflates Q or R. Mark it missing if it is a fault; if it is a real "
+        "jump, the model lacks an input",
+    ),
+    "heavy-tails": (
+        "tails",
+        "are heavy-tailed ({}): there are outliers, jumps from an input that the model lacks, or errors "
+        "whose size varies (observations.errors takes reported ones)",
+    ),
+    "wrong-size": (
+        "size",
+        "do not have the predicted size ({}): Q or R is wrong, or its structure is too tight",
+    ),
+}
+MISFIT_CODES = (*_FAULTS, "absurd-fit")
+
+
+def _numbered(sensors: list[int]) -> str:
+    return f"sensor {', '.join(str(i + 1) for i in sensors)}"
+
+
+class Labels(NamedTuple):
+    """How a warning names some sensors and a row. `clock` has the rows' own times, if those were rounded."""
+
+    sensors: Callable[[list[int]], str] = _numbered
+    row: Callable[[int], str] = lambda row: f"at step {row + 1:,}"
+    clock: Vector | None = None
+
+
+@dataclass
+class Verdict:
+    """`checks` has "passed", "failed" or "not run" for each of `CHECKS`; `notes` say what was left out."""
+
+    loglik: float | None = None
+    checks: dict[str, str] = field(default_factory=lambda: dict.fromkeys(CHECKS, "not run"))
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def smooth_with(estimate: Estimate, problem: Problem, seed: int, start: int = 0) -> Smoothed:
+    tuning: dict[str, Any] = {"inflation": estimate.inflation, "relaxation": estimate.relaxation}
+    return smooth(problem, *pair(estimate, problem), seed, start=start, extension=estimate.needed, **tuning)
+
+
+def check_fit(problem: Problem, estimate: Estimate, seed: int = 0, labels: Labels | None = None) -> Verdict:
+    """Filter with the estimate, and test the innovations. `Estimate()` stands for the problem's Q0 and R0."""
+    verdict, absurd = Verdict(), False
+    smoothed = cache(lambda: smooth_with(estimate, problem, seed))
+    tuned = estimate.inflation is not None or estimate.relaxation is not None or problem.inflation != 1
+    plain, heavy = not (tuned or estimate.needed), bool(estimate.needed and estimate.needed.heavy)
+    try:
+        with np.errstate(all="ignore"):
+            loglik = float(_loglik(estimate, problem, smoothed, plain))
+        absurd = not loglik > _ABSURD_LOGLIK * np.isfinite(problem.observations).sum()
+        if not np.isfinite(loglik):
+            raise ArithmeticError("under this estimate the observations are impossible")
+        verdict.loglik = loglik
+    except (ArithmeticError, NotApplicableError) as error:
+        verdict.warnings.append(Coded("no-loglik", f"There is no log-likelihood: {error}."))
+    try:
+        with np.errstate(all="ignore"):
+            if plain and problem.filter == "ekf" and problem.steps > _LONGEST_SMOOTHED:
+                # The forward pass alone is far quicker. It predicts a value from those before it in its row.
+                predictions = KalmanSmoother(problem).predict(*pair(estimate, problem))
+                standardised = predictions.errors / predictions.spreads
+            else:
+                standardised = standardise(smoothed().innovations, smoothed().innovation_variance)
+            judge(verdict, standardised, problem, labels or Labels(), heavy)
+            squares = np.ma.median(np.ma.masked_invalid(standardised**2), axis=0)
+            absurd |= bool((squares > _ABSURD_SIZE).any())
+    except Exception as error:  # a check of the estimate must not cost the estimate
+        reason = str(error).rstrip(".") or repr(error)
+        verdict.warnings.append(Coded("not-checked", f"The innovations could not be checked: {reason}."))
+    if absurd:
+        verdict.checks["size"] = "failed"
+        text = (
+            "The innovations are absurdly large for this Q and R, so nothing here can be trusted. Check the "
+            "order and the units of the sensors, the prior, and whatever the model holds fixed."
+        )
+        verdict.warnings.insert(0, Coded("absurd-fit", text))
+    return verdict
+
+
+def _loglik(estimate: Estimate, problem: Problem, smoothed: Callable[[], Smoothed], plain: bool) -> float:
+    """Exact on a linear problem, whichever filter and prior the method used; else the method's own first."""
+    Q, R = pair(estimate, problem)
+    if estimate.needed and problem.diffuse and problem.filter == "ekf":
+        # An extension takes a proper prior, whose share is taken out so that the white fit's compares.
+        flat, proper = (KalmanSmoother(each) for each in (problem, with_proper_prior(problem, Q, R)))
+        return smoothed().loglik + flat.loglik(Q, R) - proper.loglik(Q, R)
+    # With a variational scheme, the question is how that fares.
+    if problem.sequential is not problem or estimate.needed:
+        return smoothed().loglik
+    if problem.linear and plain and not KalmanSmoother.refusal(problem):
+        return KalmanSmoother(problem).loglik(Q, R)
+    return smoothed().loglik if estimate.loglik is None else estimate.loglik
+
+
+def judge(verdict: Verdict, standardised: Matrix, problem: Problem, labels: Labels, heavy: bool) -> None:
+    """Write the checks, and a warning for each fault. With `heavy` tails no outlier counts for much."""
+    runs = None if problem.runs is None else problem.fresh.cumsum()
+    tested = check_sensors(standardised.clip(-CLIP, CLIP) if heavy else standardised, runs)
+    found: dict[str, dict[int, str]] = {code: {} for code in _FAULTS}
+    skipped = {i: dict.fromkeys(CHECKS, "there are too few values") for i in range(problem.p)}
+    for i, check in tested.items():
+        sensor = _Sensor(problem.observations[:, i], standardised[:, i], runs, labels, _LEVEL / len(tested))
+        misread = sensor.misread(angle=problem.periods is not None and bool(problem.periods[i]))
+        skipped[i] = {"whiteness": "there are too few values"} if np.isnan(check.near_p) else {}
+        if heavy:
+            skipped[i] |= dict.fromkeys(("tails", "size"), "the errors are taken to be heavy-tailed")
+        if "rounded" in misread:
+            skipped[i]["tails"] = "the readings are rounded"
+        elif misread:
+            skipped[i] = dict.fromkeys(CHECKS[:-1], "a fault in the readings would account for them")
+        for code, evidence in (*misread.items(), *sensor.faults(check)):
+            if _FAULTS[code][0] not in skipped[i]:
+                found[code][i] = evidence
+    for name in CHECKS:
+        if any(name not in reasons for reasons in skipped.values()):
+            verdict.checks[name] = "passed"
+    for code, (name, text) in _FAULTS.items():
+        if sensors := found[code]:
+            verdict.checks[name] = "failed"
+            evidence = "for the first, " * (len(sensors) > 1) + next(iter(sensors.values()))
+            subject = f"The innovations of {labels.sensors(list(sensors))}"
+            verdict.warnings.append(Coded(code, f"{subject} {text.format(evidence)}."))
+    left_out: dict[tuple[str, str], list[int]] = {}
+    for i, reasons in skipped.items():
+        for reason in dict.fromkeys(reasons.values()):
+            names = ", ".join(name for name in reasons if reasons[name] == reason)
+            left_out.setdefault((names, reason), []).append(i)
+    for (names, reason), some in left_out.items():
+        whose = f" for {labels.sensors(some)}" * (len(some) < problem.p)
+        verdict.notes.append(Coded("not-checked", f"Not checked{whose}, as {reason}: {names}."))
+
+
+@dataclass(frozen=True)
+class _Sensor:
+    """Its readings, its standardised innovations, and the level at which it is tested."""
+
+    values: Vector
+    standardised: Vector
+    runs: np.ndarray | None
+    labels: Labels
+    level: float
+
+    def faults(self, check: InnovationCheck) -> Iterator[tuple[str, str]]:
+        """The code of each, and its evidence."""
+        if check.bias_p < self.level and abs(check.mean) > _BIAS * np.sqrt(check.mean_square):
+            yield "biased", f"mean {check.mean:+.2f} standard deviations"
+        for p, correlations in ((check.near_p, check.near), (check.whiteness_p, check.autocorrelation)):
+            if p < self.level and np.nanmax(np.abs(correlations)) > _CORRELATION:
+                lag = int(np.nanargmax(np.abs(correlations)))
+                yield "not-white", f"autocorrelation {correlations[lag]:+.2f} at lag {lag + 1}"
+                break
+        heavy = check.kurtosis_p < self.level and check.kurtosis > _KURTOSIS
+        extreme = check.extreme_p < self.level and check.extreme**2 > _SHARE * check.count
+        if heavy or extreme:
+            row = check.extreme_row
+            largest = f"{abs(check.extreme):.3g} standard deviations {self.labels.row(row)}"
+            rest = np.delete(self.standardised, row)
+            rest = rest[np.isfinite(rest)]
+            if not extreme or np.mean((rest - rest.mean()) ** 4) > _KURTOSIS * rest.var() ** 2:
+                yield "heavy-tails", f"kurtosis {check.kurtosis:.3g}, not 3; the largest is {largest}"
+            else:
+                yield "outlier" if np.isfinite(self.values[:row]).any() else "first-outlier", largest
+        if check.consistency_p < self.level and not 1 / _SIZE < check.mean_square < _SIZE:
+            yield "wrong-size", f"their mean square is {check.mean_square:.3g} times it"
+
+    def misread(self, angle: bool) -> dict[str, str]:
+        """The first fault in the readings themselves, if there is one."""
+        if not angle and (evidence := self._wraps()):
+            return {"angle-wraps": evidence}
+        if evidence := self._follows_jitter():
+            return {"follows-jitter": evidence}
+        return {"rounded": f"to steps of {step:.3g}"} if (step := rounding_step(self.values)) else {}
+
+    def _successive(self, lag: int) -> list[np.ndarray]:
+        """The rows of each value and of the `lag` before it in its run, the latest first."""
+        rows = np.flatnonzero(np.isfinite(self.values))
+        each = [rows[lag - back : max(len(rows) - back, 0)] for back in range(lag + 1)]
+        same = slice(None) if self.runs is None else self.runs[each[0]] == self.runs[each[-1]]
+        return [part[same] for part in each]
+
+    def _wraps(self) -> str | None:
+        """Values that span one turn, and move by little or by nearly all of it, to the filter's surprise."""
+        (rows, before), values, squares = self._successive(1), self.values, self.standardised**2
+        span, moves = np.nanmax(values) - np.nanmin(values), np.abs(values[rows] - values[before])
+        for name, period in _PERIODS.items():
+            jumps = moves > 0.75 * period
+            if span > 1.1 * period or not jumps.any():
+                continue
+            halfway = np.abs(moves - period / 2) < 0.15 * period
+            gentle = np.median(np.minimum(moves, np.abs(period - moves))) < period / 12
+            surprised = (squares[rows[jumps]] > np.nanmean(squares)).mean() > 0.3
+            if gentle and surprised and halfway.sum() <= jumps.sum() / 2:
+                return f"{name}, first {self.labels.row(int(rows[jumps][0]))}"
+        return None
+
+    def _follows_jitter(self) -> str | None:
+        """A row that comes late has moved on by its delay times the recent speed."""
+        (rows, before, earlier), clock = self._successive(2), self.labels.clock
+        if clock is None or len(rows) < 10:
+            return None
+        gaps, steps = clock[rows] - clock[before], rows - before
+        speeds = (self.values[before] - self.values[earlier]) / (before - earlier)
+        usable = np.isfinite(self.standardised[rows])
+        moved = ((gaps - steps * gaps.sum() / steps.sum()) * speeds)[usable]
+        errors = self.standardised[rows][usable]
+        products = moved * errors
+        correlation = products.sum() / np.sqrt((moved @ moved) * (errors @ errors))
+        if ndtr(-products.sum() / np.sqrt(products @ products)) < self.level and correlation**2 > _SHARE:
+            return f"correlation {correlation:.2f}"
+        return None
