@@ -1,10 +1,14 @@
 """Writers of small departure files, and twins whose R is known."""
 
 import struct
+from contextlib import contextmanager
 
 import netCDF4
 import numpy as np
 import pandas as pd
+import pytest
+
+from qrbench import InputError
 
 TYPES = {66: "WIND", 4: "GPS", 9: "NEVER_USED"}
 COPIES = ["observation", "prior ensemble member     1", "posterior ensemble mean", "prior ensemble mean"]
@@ -18,6 +22,14 @@ RECORDS = [
     ([50.0, 9.0, 2.0, 1.0, 0.5], [0, 7], (3.0, 0.0, 51000.0, 2), 66, 75602, 153005, 4.0),
     ([5.0, *[-888888.0] * 4], [0, 4], (4.0, 0.0, 2600.0, 3), 4, 75605, 153005, 1.0),
 ]
+
+
+@contextmanager
+def refused(code=None):
+    """With this code; without one where the reader of observations raises the error."""
+    with pytest.raises(InputError) as raised:
+        yield
+    assert code in (None, raised.value.code), raised.value
 
 
 def _links(records):

@@ -55,7 +55,7 @@ def command(
 ) -> None:
     """Estimate R from an assimilation system's departures, without its model."""
     if out is not None and out.exists() and not out.is_dir():
-        raise InputError(f"--out {out}: this is a file, not a folder.")
+        raise InputError(f"--out {out}: this is a file, not a folder.", code="not-a-folder")
 
     from qrbench.api import diagnose
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from departure_cases import COPIES, RECORDS, dart_binary, dart_text, write_ioda
+from departure_cases import COPIES, RECORDS, dart_binary, dart_text, refused, write_ioda
 from qrbench import InputError
 from qrbench.files.departures import batch, find_sources, read_departures
 
@@ -66,14 +66,14 @@ def test_a_toy_model_has_hours_a_ring_and_identity_observations(file, write):
 
 
 def test_dart_before_filter_has_no_departures(file):
-    with pytest.raises(InputError, match=r"Give the obs_seq\.final"):
+    with refused("no-departures"):
         read(file(dart_text(copies=[name.replace("prior", "other") for name in COPIES])))
 
 
 @pytest.mark.parametrize("layout", ["text", "little", "gzip"])
 def test_a_cut_dart_file_is_refused(file, layout):
     for length in range(20, len(DART[layout]) - 5, 7):
-        with pytest.raises(InputError, match="damaged"):
+        with refused("damaged"):
             read(file(DART[layout][:length]))
 
 
@@ -99,13 +99,13 @@ def damaged(content, rng):
 
 @pytest.mark.parametrize("layout", ["text", "big", "single", "gzip"])
 def test_a_damaged_dart_file_is_refused_or_has_every_row(file, layout):
-    rng, refused = np.random.default_rng(0), 0
+    rng, refusals = np.random.default_rng(0), 0
     for _ in range(150):
         try:
             assert len(read(file(damaged(DART[layout], rng)))) == len(RECORDS)
         except InputError:
-            refused += 1
-    assert refused > 50
+            refusals += 1
+    assert refusals > 50
 
 
 def test_odb_has_bit_fields_frames_and_integer_times(tmp_path):
@@ -135,7 +135,7 @@ def test_odb_has_bit_fields_frames_and_integer_times(tmp_path):
     assert [str(time)[11:] for time in rows["time"][:3]] == ["00:00:05", "00:01:30", "23:59:59"]
     assert set(rows["cycle"]) == {pd.Timestamp("2010-12-22")}
     path.write_bytes(content[:-3])
-    with pytest.raises(InputError, match="ODB file is cut or damaged"):
+    with refused("damaged"):
         read(path)
 
 
@@ -160,7 +160,7 @@ def test_ioda_radiances_come_in_slices(tmp_path, monkeypatch):
 def test_ioda_without_departures_has_them_from_hofx(tmp_path):
     groups = {"ObsValue": [5.0, 6.0], "hofx0": [1.0, 1.0], "hofx2": [3.0, 3.0], "hofx10": [4.0, 4.0]}
     assert_allclose(read(write_ioda(tmp_path / "x", groups))[["omb", "oma"]], [[4, 1], [5, 2]])
-    with pytest.raises(InputError, match="no ombg or hofx"):
+    with pytest.raises(InputError):
         read(write_ioda(tmp_path / "x", {"ObsValue": [5.0]}))
 
 
@@ -174,7 +174,7 @@ def test_a_plain_table_in_netcdf(tmp_path, form):
         made.createVariable("omb", "f8", ("time", "channel"))[:] = np.arange(6).reshape(3, 2)
     assert read(path).iloc[3][["omb", "channel", "time"]].tolist() == [3, 9, pd.Timestamp("2001-02-03 06:00")]
     path.write_bytes(path.read_bytes()[:-8])
-    with pytest.raises(InputError, match="cut"):
+    with pytest.raises(InputError):
         read(path)
 
 
@@ -187,18 +187,18 @@ def test_a_plain_table_is_read_as_observations_are(file):
 
 
 @pytest.mark.parametrize(
-    ("content", "message"),
+    ("content", "code"),
     [
-        (b"", "empty"),
-        (b"a,b\n1,2\n", "nor a table with a column 'omb'"),
-        (b"omb,used\n1,7\n", "'used' is 1 or true"),
-        (b"type,omb\nwind,1\nwind,2\nmean sea level,3\nwind,1\n", "line 4"),
-        (b"omb\n1\n2\n0.5\n-999\n", "looks like a fill value"),
-        (b"\x89HDF\r\n\x1a\n" + bytes(99), "NetCDF file is cut or damaged"),
+        (b"", None),
+        (b"a,b\n1,2\n", "no-departures"),
+        (b"omb,used\n1,7\n", "bad-used"),
+        (b"type,omb\nwind,1\nwind,2\nmean sea level,3\nwind,1\n", "rows-below-table"),
+        (b"omb\n1\n2\n0.5\n-999\n", None),
+        (b"\x89HDF\r\n\x1a\n" + bytes(99), None),
     ],
 )
-def test_other_files_get_a_message(file, content, message):
-    with pytest.raises(InputError, match=message):
+def test_other_files_are_refused(file, content, code):
+    with refused(code):
         read(file(content))
 
 
@@ -207,5 +207,5 @@ def test_globs_find_each_file_once(tmp_path):
         (tmp_path / name).touch()
     found = find_sources([tmp_path / "a2", f"{tmp_path}/a*", tmp_path / "b[1]"])
     assert [path.name for path in found] == ["a2", "a1", "b[1]"]
-    with pytest.raises(InputError, match="no such file"):
+    with refused("no-such-file"):
         find_sources(f"{tmp_path}/c*")

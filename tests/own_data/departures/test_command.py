@@ -10,8 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qrbench
-from departure_cases import channel_twin, dart_text, network_twin, write_ioda
-from qrbench.cli import main
+from departure_cases import channel_twin, dart_text, network_twin, refused, write_ioda
+from qrbench.cli import app, main
+from qrbench.errors import codes
 from qrbench.report.own_data.folder import _departures
 from real_systems import problem_of, varying
 
@@ -35,9 +36,9 @@ def command(tmp_path, monkeypatch, capsys):
 
 
 def test_the_command_and_the_function_agree(command):
-    status, printed, said = command("rows.csv", "--json", "--by", "channel", "--by", "group", "--from", "10")
+    status, printed, _ = command("rows.csv", "--json", "--by", "channel", "--by", "group", "--from", "10")
     expected = qrbench.diagnose(ROWS, ["channel", "group"], start=10)
-    assert status == 0 and "120 (outside --from and --to)" in said
+    assert status == 0 and sum(sum(why.values()) for why in json.loads(printed)["left_out"].values()) == 120
     for group, same in zip(json.loads(printed)["groups"], expected.groups, strict=True):
         assert (group["name"], group["count"]) == (same["name"], 60)
         assert_allclose(*(g["estimates"]["desroziers"]["R_interval"] for g in (group, same)))
@@ -46,16 +47,17 @@ def test_the_command_and_the_function_agree(command):
 
 def test_flags_choose_the_rows(command):
     Path("final").write_bytes(dart_text())
-    assert "3 of 5 rows used" in (printed := command("final")[1]) and "1 (QC 7, failed the outlier" in printed
-    assert "4 of 5 rows used" in command("final", "--keep", "7")[1]
-    assert "1 of 5 rows used" in command("final", "--from", "2019-12-01T21:00:04")[1]
+    for flags, count in {(): 3, ("--keep", "7"): 4, ("--from", "2019-12-01T21:00:04"): 1}.items():
+        found = json.loads(command("final", "--json", *flags)[1])
+        assert (found["rows"], sum(group["count"] for group in found["groups"])) == (5, count)
+    assert command("final")[1] == f"{qrbench.diagnose('final')}\n"
 
 
 def test_a_cycle_gathers_the_times_of_its_window():
     rows = network_twin(0, cycles=20)
     hours = 6 * rows["time"] + np.random.default_rng(0).uniform(-3, 3, len(rows))
     dated = rows.assign(time=pd.Timestamp("2020-01-01") + pd.to_timedelta(hours, "h"))
-    assert any("--cycle" in note for note in qrbench.diagnose(dated).notes)
+    assert "times-as-cycles" in codes(qrbench.diagnose(dated).notes)
     found, expected = qrbench.diagnose(dated, cycle="6h").groups[0], qrbench.diagnose(rows).groups[0]
     assert_allclose(*(group["estimates"]["dee-da-silva"]["R"] for group in (found, expected)), 1e-5)
 
@@ -63,7 +65,7 @@ def test_a_cycle_gathers_the_times_of_its_window():
 def test_instruments_that_share_a_type_are_not_pooled_in_silence(tmp_path):
     for name in ("amsua_n18_2020010100.nc", "amsua_n19_2020010100.nc", "amsua_n19_2020010106.nc"):
         write_ioda(tmp_path / name, {"ombg": np.ones((3, 2))}, [1, 2])
-    assert any(warning.startswith("Pooled") for warning in qrbench.diagnose(tmp_path / "*").warnings)
+    assert "pooled" in qrbench.diagnose(tmp_path / "*").warning_codes
     assert [group["count"] for group in qrbench.diagnose(tmp_path / "*", "source").groups] == [6, 12]
 
 
@@ -121,24 +123,26 @@ def test_departures_follow_varying_sensors_with_reported_errors_and_angles():
 
 
 @pytest.mark.parametrize(
-    ("arguments", "message"),
+    ("arguments", "code"),
     [
-        (["absent*.nc"], "no such file"),
-        (["."], "cannot be read"),
-        (["passive.nc"], "no assimilated row among 2. Left out: 2 (GsiUseFlag -1)"),
-        (["rows.csv", "passive.nc"], "has dates, and the files before it have numbers"),
-        (["rows.csv", "--from", "99"], "no usable row"),
-        (["rows.csv", "--to", "2020-01-01"], "expected a number"),
-        (["rows.csv", "--by", "chanel"], "Did you mean channel"),
-        (["rows.csv", "--by", "level"], "no row has a value"),
-        (["rows.csv", "--method", "desrosiers"], "Did you mean desroziers"),
-        (["rows.csv", "--method", "triple-collocation"], "three columns"),
-        (["rows.csv", "--condition", "1"], "above 1"),
-        (["rows.csv", "--cycle", "0"], "positive number"),
-        (["rows.csv", "--out", "rows.csv"], "not a folder"),
+        (["absent*.nc"], "no-such-file"),
+        (["."], "unreadable"),
+        (["passive.nc"], "none-assimilated"),
+        (["rows.csv", "passive.nc"], "mixed-times"),
+        (["rows.csv", "--from", "99"], "no-rows"),
+        (["rows.csv", "--to", "2020-01-01"], "bad-time"),
+        (["rows.csv", "--by", "chanel"], None),
+        (["rows.csv", "--by", "level"], "empty-column"),
+        (["rows.csv", "--method", "desrosiers"], "unknown-name"),
+        (["rows.csv", "--method", "triple-collocation"], "three-series"),
+        (["rows.csv", "--condition", "1"], "bad-condition"),
+        (["rows.csv", "--cycle", "0"], "bad-time"),
+        (["rows.csv", "--out", "rows.csv"], "not-a-folder"),
     ],
 )
-def test_bad_input_is_one_message_and_status_2(command, arguments, message):
+def test_bad_input_is_one_message_and_status_2(command, arguments, code):
     write_ioda("passive.nc", {"ObsValue": [1.0, 2.0], "GsiHofXBc": [0.0, 0.0], "GsiUseFlag": [-1, -1]})
     status, printed, said = command(*arguments)
-    assert (status, printed) == (2, "") and message in said
+    assert (status, printed) == (2, "") and said.count("\n") == 1
+    with refused(code):
+        app(["diagnose", *arguments], standalone_mode=False)

@@ -73,7 +73,7 @@ def test_the_matrix_pairs_rows_whatever_their_order_and_gaps():
         assert_allclose(matrix["R_raw"], expected)
         assert_allclose(matrix["R"], (expected + expected.T) / 2)
     unplaced = diagnose(rows.drop(columns=["time", "location"]))
-    assert not unplaced.matrices and any("cannot be paired" in warning for warning in unplaced.warnings)
+    assert not unplaced.matrices and "unpaired" in unplaced.warning_codes
 
 
 def test_files_and_slices_add_up_to_the_whole(tmp_path, monkeypatch):
@@ -149,7 +149,7 @@ def test_correlated_errors_show_against_distance_and_the_methods_disagree():
     curve = result.groups[0]["by_distance"]
     near = curve["distance"] < 2
     assert_allclose(curve["R"][near], 0.6 * np.exp(-curve["distance"][near]), atol=0.1)
-    assert any(warning.startswith("Disagreement") for warning in result.warnings)
+    assert "disagreement" in result.warning_codes
 
 
 def test_uncorrelated_departures_are_not_split():
@@ -183,7 +183,7 @@ def test_an_indefinite_matrix_is_never_handed_on():
     rows, _ = channel_twin(0, cycles=2, places=1)
     result = diagnose(rows)
     assert np.linalg.eigvalsh(result.matrices[0]["correlation"].astype("f4"))[0] > 0
-    assert any("indefinite" in warning for warning in result.warnings)
+    assert "reconditioned" in result.warning_codes
 
 
 SOUND = network_twin(4).assign(error=0.6**0.5, spread=1.5**0.5)
@@ -194,18 +194,20 @@ EARLY = 1 + 3 * (SOUND["time"] < 10)
     ("change", "expected"),
     [
         ({}, None),
-        ({"omb": SOUND["omb"] * EARLY, "oma": SOUND["oma"] * EARLY}, "Spin-up. "),
-        ({"omb": SOUND["omb"] + 1}, "Bias. "),
-        ({"used": SOUND["omb"].abs() < 3.5}, "Truncated. "),
+        ({"omb": SOUND["omb"] * EARLY, "oma": SOUND["oma"] * EARLY}, "spin-up"),
+        ({"omb": SOUND["omb"] + 1}, "bias"),
+        ({"used": SOUND["omb"].abs() < 3.5}, "truncated"),
         ({"used": SOUND.index % 7 > 0}, None),
-        ({"spread": 0.3}, "Spread. "),
-        ({"spread": np.nan, "error": 2.0}, "Spread. "),
-        ({"oma": -SOUND["oma"]}, "Negative. "),
-        ({"oma": np.nan, "spread": 0.3}, "Correlated. "),
-        ({"time": SOUND["time"] // 50}, "Few cycles. "),
-        ({"type": SOUND.index % 2}, "Pooled. "),
+        ({"spread": 0.3}, "spread"),
+        ({"spread": np.nan, "error": 2.0}, "spread"),
+        ({"oma": -SOUND["oma"]}, "negative"),
+        ({"oma": np.nan, "spread": 0.3}, "correlated"),
+        ({"time": SOUND["time"] // 50}, "few-cycles"),
+        ({"type": SOUND.index % 2}, "pooled"),
     ],
 )
 def test_a_warning_comes_with_its_cause_alone(change, expected):
-    warnings = diagnose(SOUND.assign(**change), by="none").warnings
-    assert any(expected in warning for warning in warnings) if expected else not warnings
+    found = diagnose(SOUND.assign(**change), by="none").to_dict()
+    assert expected in found["warning_codes"] if expected else not found["warnings"]
+    assert len(found["warning_codes"]) == len(found["warnings"])
+    assert set(found["groups"][0]["warning_codes"]) == set(found["warning_codes"])

@@ -61,7 +61,7 @@ def find_column(source: str, name: str, own: Iterable[str]) -> str:
     found = [n for n in own if name_key(n) == name_key(name)]
     found = found or [n for n in own if name_key(n.split("@")[0].split("/")[-1]) == name_key(name)]
     if not found:
-        raise InputError(f"{source}: {unknown_name('column', name, {*own, 'type'})}")
+        raise InputError(f"{source}: {unknown_name('column', name, {*own, 'type'})}", code="unknown-name")
     if len(found) > 1:
         raise InputError(f"{source}: {name!r} may be {' or '.join(found)}. Give the whole name.")
     return found[0]

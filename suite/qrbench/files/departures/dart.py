@@ -43,7 +43,9 @@ def read_dart(source: str, path: Path, wanted: Sequence[str], binary: bool) -> I
             raise
         except (ValueError, OverflowError) as error:
             where = f"at observation {sequence.read + 1:,}" if sequence else "in its header"
-            raise InputError(f"{source}: the DART file is cut or damaged {where}: {error!s:.100}.") from None
+            raise InputError(
+                f"{source}: the DART file is cut or damaged {where}: {error!s:.100}.", code="damaged"
+            ) from None
     values = np.frombuffer(numbers).reshape(-1, len(chosen) + len(TAIL))
     values[values == _MISSING] = np.nan
     with np.errstate(all="ignore"):
@@ -58,7 +60,8 @@ def _choose(source: str, header: Header, wanted: Sequence[str]) -> dict[str, int
     if not observed or "prior ensemble mean" not in names:
         raise InputError(
             f"{source}: this DART file has no observation or no 'prior ensemble mean', so no departures. "
-            "Give the obs_seq.final that filter writes."
+            "Give the obs_seq.final that filter writes.",
+            code="no-departures",
         )
     chosen = {"observation": observed[0]} | {n: names.index(n) for n in (*_COPIES, _FLAG) if n in names}
     for name in batch.extra(wanted):
@@ -73,9 +76,11 @@ def _reason(flag: float) -> str:
 def _batch(source: str, header: Header, v: dict[str, np.ndarray], wanted: Sequence[str]) -> batch.Batch:
     kinds, observed = v["kind"], v["observation"]
     if unlisted := set(np.unique(kinds[~(kinds < 0)])) - set(header.types):
-        raise InputError(f"{source}: the DART file is damaged: type {min(unlisted):g} is not in its table.")
+        raise InputError(
+            f"{source}: the DART file is damaged: type {min(unlisted):g} is not in its table.", code="damaged"
+        )
     if not ((v["days"] >= 0) & (v["days"] < _LAST_DAY) & (np.abs(v["seconds"]) <= 86400)).all():
-        raise InputError(f"{source}: the DART file is damaged: it has an impossible time.")
+        raise InputError(f"{source}: the DART file is damaged: it has an impossible time.", code="damaged")
     rows = {"type": batch.named(kinds, lambda kind: header.types.get(int(kind), f"{kind:.0f}"))}
     rows |= {name: observed - v[copy] for name, copy in zip(("omt", "omb", "oma"), _COPIES) if copy in v}
     rows |= {"error": np.sqrt(v["variance"]), "spread": v.get("prior ensemble spread", np.nan)}

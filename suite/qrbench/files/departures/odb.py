@@ -54,7 +54,7 @@ class OdbReader:
             answer = "the decoder stopped"
         if answer is not None:
             cause = "it ends early" if "end of file" in answer else answer.split("failure: ")[-1][:100]
-            raise InputError(f"{source}: the ODB file is cut or damaged ({cause}).")
+            raise InputError(f"{source}: the ODB file is cut or damaged ({cause}).", code="damaged")
 
 
 def _batch(source: str, names: list[str], frame: pd.DataFrame, wanted: Sequence[str]) -> batch.Batch:
@@ -64,7 +64,8 @@ def _batch(source: str, names: list[str], frame: pd.DataFrame, wanted: Sequence[
         v[name.split("@")[0].lower()] = pd.to_numeric(frame[name], errors="coerce").to_numpy(float)
     if "fg_depar" not in v:
         raise InputError(
-            f"{source}: this ODB file has no fg_depar, so no departures. Give the feedback file."
+            f"{source}: this ODB file has no fg_depar, so no departures. Give the feedback file.",
+            code="no-departures",
         )
     rows = pd.DataFrame({ours: v[theirs] for ours, theirs in (_MEASURES | _PLACES).items() if theirs in v})
     if "latlon_rad" in v:

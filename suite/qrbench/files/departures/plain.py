@@ -35,12 +35,14 @@ def plain_batch(
     if "omb" not in present and not series:
         raise InputError(
             f"{table.source}: this is not a DART, ODB-2 or IODA file, nor a table with a column 'omb'. "
-            "For three series, give --method triple-collocation."
+            "For three series, give --method triple-collocation.",
+            code="no-departures",
         )
     if any("below the table" in note for note in table.notes) and name_key(table.names[0]) == "type":
         raise InputError(
             f"{table.source}: {table.notes[-1]} Delete that line; or, if it is a type such as "
-            "'mean sea level', put another column first."
+            "'mean sea level', put another column first.",
+            code="rows-below-table",
         )
     where = {
         name: table.find(name) for name in (*(n for n in batch.COLUMNS if n in present), *batch.extra(wanted))
@@ -92,7 +94,8 @@ def used_rows(source: str, rows: pd.DataFrame) -> pd.Categorical:
             return "used is missing"
         if (word := str(flag).lower()) not in _USED:
             raise InputError(
-                f"{source}: 'used' is 1 or true for an assimilated row, else 0; not {shorten(flag)}."
+                f"{source}: 'used' is 1 or true for an assimilated row, else 0; not {shorten(flag)}.",
+                code="bad-used",
             )
         return _USED[word]
 

@@ -35,7 +35,7 @@ def find_sources(data: Any) -> list[Source]:
         elif isinstance(item, str | os.PathLike):
             names = [item] if Path(item).exists() else sorted(glob.glob(os.fspath(item), recursive=True))  # noqa: PTH207
             if not names:
-                raise InputError(f"{item}: there is no such file.")
+                raise InputError(f"{item}: there is no such file.", code="no-such-file")
             found |= {Path(name).resolve(): Path(name) for name in names}
         else:
             raise InputError(f"Departures are paths, globs or DataFrames, not {type(item).__name__}.")
@@ -86,7 +86,9 @@ def _plain(
         table = _read_file(path, options)
     except InputError as error:
         message = str(error).replace(str(path), source).replace("qrbench.estimate", "qrbench.diagnose")
-        raise InputError(message.replace("not text, xlsx", "not DART, ODB-2, text, xlsx")) from None
+        raise InputError(
+            message.replace("not text, xlsx", "not DART, ODB-2, text, xlsx"), code=error.code
+        ) from None
     table.source = table.source.replace(str(path), source)
     yield plain_batch(table, wanted, series, options)
 
@@ -104,9 +106,13 @@ def _unpacked(path: Path) -> Iterator[tuple[Path, bytes]]:
                 with gzip.open(path) as packed, (path := Path(folder, "unpacked")).open("wb") as copy:
                     shutil.copyfileobj(packed, copy)
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise InputError(f"{source}: the gzip file is cut or damaged ({error}).") from None
+            raise InputError(
+                f"{source}: the gzip file is cut or damaged ({error}).", code="damaged"
+            ) from None
         except OSError as error:
-            raise InputError(f"{source}: cannot be read: {error.strerror or error}.") from None
+            raise InputError(
+                f"{source}: cannot be read: {error.strerror or error}.", code="unreadable"
+            ) from None
         yield path, _start(path)
 
 

@@ -24,9 +24,9 @@ ADVICE = {
     "If there are such, their R is too low.",
     "negative": "A variance cannot be negative. There are too few rows, the method's assumptions fail, or a "
     "column has the wrong sign.",
-    "weak signal": "Triple collocation divides by the covariances between series, which must be clear of 0.",
-    "few rows": "Neither the estimates nor their intervals can be trusted.",
-    "few cycles": "The intervals resample runs of rows instead, and miss what changes between cycles.",
+    "weak-signal": "Triple collocation divides by the covariances between series, which must be clear of 0.",
+    "few-rows": "Neither the estimates nor their intervals can be trusted.",
+    "few-cycles": "The intervals resample runs of rows instead, and miss what changes between cycles.",
     "pooled": "Rows in unlike units or from unlike instruments have no one R.",
 }
 Finding = tuple[str, str]
@@ -46,9 +46,9 @@ def findings(
         yield from _spread(group, sums)
     yield from _estimates(group)
     if group["count"] < 30:
-        yield "few rows", f"only {group['count']}"
+        yield "few-rows", f"only {group['count']}"
     elif not sums.over_cycles:
-        yield "few cycles", f"only {len(sums.cycles['n'])}"
+        yield "few-cycles", f"only {len(sums.cycles['n'])}"
 
 
 def _excludes(limits: np.ndarray, value: float) -> bool:
@@ -132,7 +132,7 @@ def _estimates(group: Mapping[str, Any]) -> Iterator[Finding]:
                 yield "negative", f"{method} gives {name} = {least:.4g}"
     triple = estimates.pop("triple-collocation", None)
     if triple and not triple["least_correlation"] > max(0.2, 3 / np.sqrt(group["count"])):
-        yield "weak signal", f"two series have a correlation of only {triple['least_correlation']:.2g}"
+        yield "weak-signal", f"two series have a correlation of only {triple['least_correlation']:.2g}"
     for method, estimate in estimates.items():
         if "desroziers" not in estimates and estimate["HBH"] > 3 * group["HBH_stated"]:
             found = f"{method} gives HBH = {estimate['HBH']:.4g}, and the system {group['HBH_stated']:.4g}"

@@ -11,7 +11,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from qrbench.checks import choice, flag, number
-from qrbench.errors import InputError
+from qrbench.errors import Coded, InputError
 from qrbench.files.departures import COLUMNS, find_series, find_sources, read_departures
 from qrbench.files.observations import ReadOptions
 from qrbench.own_data.departures import checks, sample, sums
@@ -61,13 +61,15 @@ def diagnose(
     choice(recondition, "reconditioning", RECONDITIONINGS)
     remove_means = flag(remove_means, "remove_means")
     if condition is not None and number(condition, "--condition") <= 1:
-        raise InputError(f"--condition must be above 1, not {condition}.")
+        raise InputError(f"--condition must be above 1, not {condition}.", code="bad-condition")
     reading = {"decimal": decimal, "delimiter": delimiter, "encoding": encoding, "time_format": time_format}
     options, sources = ReadOptions.of(missing=missing, sheet=sheet, **reading), find_sources(data)
     if TRIPLE in asked and not series:
         series = [_column(name) for name in find_series(sources[0], options)]
     if (series or TRIPLE in asked) and len(series) != 3:
-        raise InputError("Triple collocation needs three columns: --series A --series B --series C.")
+        raise InputError(
+            "Triple collocation needs three columns: --series A --series B --series C.", code="three-series"
+        )
     methods = asked or ([TRIPLE] if series else [name for name in METHODS if name != TRIPLE])
     selection = Selection(by, start, end, cycle, kept, series or ["omb"])
     totals, products, neighbours = sums.Sums(series), Products(by), sample.Sample()
@@ -92,10 +94,13 @@ def diagnose(
     warnings = [*remarks.warnings(), *products.warnings, *remarks.skipped(asked)]
     if condition is not None and not matrices:
         warnings.append(
-            "--condition has no matrix to act on: that needs oma, and channels or types in one report."
+            Coded(
+                "no-matrix",
+                "--condition has no matrix to act on: that needs oma, and channels or types in one report.",
+            )
         )
     if kept and not selection.kept:
-        warnings.append(f"--keep {' '.join(kept)} matches no row that was left out.")
+        warnings.append(Coded("nothing-kept", f"--keep {' '.join(kept)} matches no row that was left out."))
     notes = [*selection.notes, *remarks.skipped([] if asked else methods)]
     notes += [f"Kept although not assimilated: {count:,} ({why})." for why, count in selection.kept.items()]
     return Diagnosed(by, selection.read, groups, matrices, left_out, warnings, notes, by_time)
@@ -121,14 +126,16 @@ def _left_out(selection: Selection, any_row: bool, sources: Sequence[object]) ->
     left_out = {name_of(k): dict(counts) for k in keys if (counts := selection.left_out[selection.groups[k]])}
     place = f"{sources[0]}: " if len(sources) == 1 and isinstance(sources[0], Path) else ""
     if not selection.read:
-        raise InputError(f"{place}there are no rows.")
+        raise InputError(f"{place}there are no rows.", code="no-rows")
     if not any_row:
         found = f"among {selection.read:,}. Left out: {reasons(left_out)}."
         if not selection.assimilated and not selection.kept:
-            raise InputError(f"{place}no assimilated row {found} --keep all counts such rows too.")
-        raise InputError(f"{place}no usable row {found}")
+            raise InputError(
+                f"{place}no assimilated row {found} --keep all counts such rows too.", code="none-assimilated"
+            )
+        raise InputError(f"{place}no usable row {found}", code="no-rows")
     if absent := [name for name in selection.by if name not in selection.columns]:
-        raise InputError(f"{place}--by {absent[0]}: no row has a value in that column.")
+        raise InputError(f"{place}--by {absent[0]}: no row has a value in that column.", code="empty-column")
     return left_out
 
 

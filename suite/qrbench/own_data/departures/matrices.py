@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from qrbench.errors import Coded
 from qrbench.own_data.departures import bootstrap
 from qrbench.own_data.departures.selection import Key, Labels, combinations, in_order, name_of
 
@@ -80,6 +81,9 @@ class Products:
         self._full = False
         self.warnings: dict[str, None] = {}
 
+    def _warn(self, code: str, text: str) -> None:
+        self.warnings[Coded(code, text)] = None
+
     def add(self, rows: pd.DataFrame) -> None:
         if "oma" not in rows or "omb" not in rows or self._full:
             return
@@ -92,8 +96,8 @@ class Products:
             > _MOST_BYTES
         ):
             self._full, self._moments = True, defaultdict(_Moments)
-            self.warnings["The matrices would be too many or too large. Give one instrument at a time."] = (
-                None
+            self._warn(
+                "no-matrix", "The matrices would be too many or too large. Give one instrument at a time."
             )
 
     def _add(self, rows: pd.DataFrame, between: str) -> None:
@@ -106,10 +110,11 @@ class Products:
             cell = combinations(part, ["report", between])[0]
             alone = np.bincount(cell)[cell] == 1
             if between != "type" and alone.mean() < 0.9:
-                self.warnings[
+                self._warn(
+                    "unpaired",
                     f"{name_of(key)}: many rows share {between}, time and place, so they cannot be paired "
-                    "and are left out of the matrix. Add a column 'time' or 'location'."
-                ] = None
+                    "and are left out of the matrix. Add a column 'time' or 'location'.",
+                )
             if len(part := part[alone]):
                 self._moments[between, key].add(part, between, part["report"].to_numpy())
 
@@ -117,12 +122,16 @@ class Products:
         for (between, key), moments in self._moments.items():
             labels = list(moments.labels)
             if not moments.bins:
-                self.warnings[f"{name_of(key)}: no matrix, with {_MOST_LABELS:,} {between}s or more."] = None
+                self._warn(
+                    "no-matrix", f"{name_of(key)}: no matrix, with {_MOST_LABELS:,} {between}s or more."
+                )
                 continue
             blocks = np.array([moments.bins[when] for when in sorted(moments.bins)])
             count, sets = sparse.csgraph.connected_components(blocks[:, 0, 1:, 1:].sum(axis=0) > 0)
             if between != "type" and count == len(labels) > 1:
-                self.warnings[f"{name_of(key)}: no matrix, as no two {between}s were read together."] = None
+                self._warn(
+                    "no-matrix", f"{name_of(key)}: no matrix, as no two {between}s were read together."
+                )
                 continue
             for chosen in [sets == k for k in range(count)] if between == "type" else [sets >= 0]:
                 order = sorted(np.flatnonzero(chosen), key=lambda i: in_order(labels[i]))
@@ -139,14 +148,15 @@ class Products:
     ) -> dict[str, Any] | None:
         raw = found["R_raw"]
         if not (raw.diagonal() > 0).all():
-            self.warnings[f"{name}: a variance in the matrix is not positive, so it is no estimate of R."] = (
-                None
+            self._warn(
+                "negative", f"{name}: a variance in the matrix is not positive, so it is no estimate of R."
             )
             if not (raw.diagonal() > 0).any() or not raw.diagonal().all():
                 return None
         if not found["pairs"].all():
-            self.warnings[f"{name}: pairs that never come together have a covariance of 0 in the matrix."] = (
-                None
+            self._warn(
+                "never-together",
+                f"{name}: pairs that never come together have a covariance of 0 in the matrix.",
             )
         units = np.sqrt(np.abs(np.outer(raw.diagonal(), raw.diagonal()))) if unlike_units else 1.0
         R = scaled = (raw + raw.T) / 2 / units
@@ -154,10 +164,11 @@ class Products:
             R = recondition(scaled, condition, method)
         if _condition(_correlation(R)) > _WORST_CONDITION:
             R = recondition(scaled, _REPAIRED_CONDITION, method)
-            self.warnings[
+            self._warn(
+                "reconditioned",
                 f"{name}: the matrix is indefinite or nearly singular, so it was reconditioned to "
-                f"{_REPAIRED_CONDITION:g}. Choose the condition number with --condition."
-            ] = None
+                f"{_REPAIRED_CONDITION:g}. Choose the condition number with --condition.",
+            )
         return {
             "R": R * units,
             "variances": (R * units).diagonal(),

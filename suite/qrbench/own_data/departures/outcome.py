@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from qrbench.errors import codes
 from qrbench.own_data.findings import _plain
 
 
@@ -21,7 +22,12 @@ class Diagnosed:
     notes: list[str]
     by_time: pd.DataFrame = field(repr=False)
 
+    @property
+    def warning_codes(self) -> list[str]:
+        """The code of each of `warnings`."""
+        return codes(self.warnings)
+
     def to_dict(self) -> dict[str, Any]:
         """What `qrbench diagnose --json` prints."""
-        keys = ("groups", "matrices", "rows", "left_out", "warnings", "notes")
+        keys = ("groups", "matrices", "rows", "left_out", "warnings", "warning_codes", "notes")
         return _plain({key: getattr(self, key) for key in keys})

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
+from qrbench.errors import Coded
 from qrbench.own_data.departures import checks
 from qrbench.own_data.departures.selection import Selection
 
@@ -22,6 +23,10 @@ def _few(texts: Sequence[str], separator: str = ", ") -> str:
     return separator.join(texts[:3]) + f" (and {len(texts) - 3:,} more)" * (len(texts) > 3)
 
 
+def _title(kind: str) -> str:
+    return (kind if kind == "spin-up" else kind.replace("-", " ")).capitalize()
+
+
 class Remarks:
     """Gives each group its own warnings, and gathers them by kind, so that a thousand channels make few."""
 
@@ -30,7 +35,10 @@ class Remarks:
         self._skipped: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
 
     def add(self, group: dict[str, Any], findings: Sequence[checks.Finding]) -> None:
-        group["warnings"] = [f"{kind}: {text}. {checks.ADVICE[kind]}" for kind, text in findings]
+        group["warnings"] = [
+            Coded(kind, f"{_title(kind).lower()}: {text}. {checks.ADVICE[kind]}") for kind, text in findings
+        ]
+        group["warning_codes"] = [kind for kind, _ in findings]
         for kind, text in findings:
             self._found[kind].append(f"{group['name']}: {text}")
         for method, reason in group["skipped"].items():
@@ -39,7 +47,9 @@ class Remarks:
     def warnings(self) -> list[str]:
         found = [(kind, self._found[kind], advice) for kind, advice in checks.ADVICE.items()]
         return [
-            f"{kind.capitalize()}. {_few(texts, '. ')}. {advice}" for kind, texts, advice in found if texts
+            Coded(kind, f"{_title(kind)}. {_few(texts, '. ')}. {advice}")
+            for kind, texts, advice in found
+            if texts
         ]
 
     def skipped(self, methods: Sequence[str]) -> list[str]:
@@ -47,4 +57,7 @@ class Remarks:
         for (method, reason), names in self._skipped.items():
             if method in methods:
                 alike[_few(names), reason].append(method)
-        return [f"No {' or '.join(absent)} for {names}: {why}." for (names, why), absent in alike.items()]
+        return [
+            Coded("method-skipped", f"No {' or '.join(absent)} for {names}: {why}.")
+            for (names, why), absent in alike.items()
+        ]

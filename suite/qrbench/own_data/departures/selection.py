@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qrbench.errors import InputError
+from qrbench.errors import Coded, InputError
 from qrbench.files.departures import Batch
 
 _MOST_GROUPS = 20_000
+_TIMES_AS_CYCLES = Coded(
+    "times-as-cycles", "Each distinct time counts as a cycle. If analyses span a window, give --cycle."
+)
 
 Key = tuple[Any, ...]
 
@@ -112,7 +115,9 @@ class Selection:
             raise InputError(f"{batch.source}: time and cycle must be numbers or dates.")
         kind = "no times" if not clocks else "dates" if clocks[0].dtype.kind == "M" else "numbers for times"
         if self.kind not in (None, kind):
-            raise InputError(f"{batch.source} has {kind}, and the files before it have {self.kind}.")
+            raise InputError(
+                f"{batch.source} has {kind}, and the files before it have {self.kind}.", code="mixed-times"
+            )
         self.kind = kind
         if not clocks and (self._step is not None or self._limits != (None, None)):
             raise InputError(f"{batch.source}: --from, --to and --cycle need a column 'time'.")
@@ -121,9 +126,7 @@ class Selection:
             step = self._duration(self._step)
             when = np.ceil(moment / step - 0.5) * step  # a window includes its end and not its start
         elif kind == "dates" and "cycle" not in rows and (moment % 600 > 0).any():
-            self.notes["Each distinct time counts as a cycle. If analyses span a window, give --cycle."] = (
-                None
-            )
+            self.notes[_TIMES_AS_CYCLES] = None
         rows["moment"], rows["when"] = np.where(np.isfinite(moment), moment, when), when
         if "cycle" in self.by and clocks and (self._step is not None or "cycle" not in rows):
             rows["cycle"] = pd.to_datetime(when, unit="s") if kind == "dates" else when
@@ -180,7 +183,7 @@ class Selection:
                 if self.kind == "dates"
                 else "a number, as the files' times are"
             )
-            raise InputError(f"{flag} {given}: expected {form}.")
+            raise InputError(f"{flag} {given}: expected {form}.", code="bad-time")
         return value
 
     def _duration(self, given: Any) -> float:
@@ -193,7 +196,7 @@ class Selection:
             step = 0.0
         if not 0 < step < np.inf:
             form = "a length such as 6h" if self.kind == "dates" else "a positive number"
-            raise InputError(f"--cycle {given}: expected {form}.")
+            raise InputError(f"--cycle {given}: expected {form}.", code="bad-time")
         return step
 
     def show(self, time: float) -> str:
