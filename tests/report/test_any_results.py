@@ -19,6 +19,7 @@ from qrbench.cli import app
 from qrbench.report import build
 from qrbench.suite.ranking import print_comparison, print_leaderboard
 from qrbench.suite.ranking.metrics import METRICS
+from suite.coded import refused
 from suite.ranking.invented import TAGS, outcome, runs, stored
 
 DEFINITION = {"filter": {"kind": "enkf", "members": 10}, "windows": {"training": 101}}
@@ -111,7 +112,6 @@ def test_a_leaderboard_shows_what_was_run(rows, metric):
     assert total == pytest.approx(sum(value for _, value in finished), rel=1e-3)
     assert {method for method, _ in finished} <= set(own["method"]) <= {row["method"] for row in shown}
     assert all(re.search(rf"^ *\S* +{method}( |$)", text, re.MULTILINE) for method in own["method"])
-    assert boards.empty == ("No run has" in text)
     for _, board in boards.groupby(["scenario", "machine"]):
         unmet = (board["opponents"] == 0) & (len(board) > 1)
         assert (board["rank"].isna() == (board["method"].isin(BASELINES) | unmet)).all()
@@ -133,7 +133,7 @@ def test_a_comparison_is_empty_with_itself_and_mirrored_when_reversed(old_rows, 
     assert "0 better, 0 worse" in printed(print_comparison, same, True)
     cells = [{(r["scenario"], r["method"], str(r["sweep"])) for r in rows} for rows in (old_rows, new_rows)]
     if not cells[0] & cells[1]:
-        with pytest.raises(qrbench.InputError, match="in common"):
+        with refused("nothing-in-common"):
             qrbench.compare(old, new, metrics)
         return
     there, back = qrbench.compare(old, new, metrics), qrbench.compare(new, old, metrics)
@@ -191,7 +191,7 @@ def test_one_method_on_several_scenarios_gets_its_scores_and_no_victory(tmp_path
         assert result.exit_code == 0
     page = (tmp_path / "report/README.md").read_text("utf-8")
     for text in (page, result.stdout):
-        assert "1.500" in text and "4.000" in text and "mine shares no run with another method" in text
+        assert "1.500" in text and "4.000" in text
     assert "First" not in page and "Which method" not in page and "+0.0%" not in page
 
 

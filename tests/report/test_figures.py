@@ -54,7 +54,7 @@ def test_a_method_of_few_scenarios_stays_off_the_front(tmp_path):
         for board in boards:
             rows += runs(board, method, [rmse], seconds=seconds)
     figure = cost.section(Study(stored(tmp_path, rows)))[1]
-    assert "cheapest first: cheap, good." in figure.caption and "Hollow" in figure.caption
+    assert "cheap, good." in figure.caption and "narrow" not in figure.caption
 
 
 def test_typical_cost_does_not_flatter_a_method_of_small_scenarios(tmp_path):

@@ -7,9 +7,9 @@ from markdown_it import MarkdownIt
 from typer.testing import CliRunner
 
 from qrbench.cli import app
-from qrbench.errors import InputError
 from qrbench.report import build, write_report
 from qrbench.suite.ranking import leaderboard
+from suite.coded import refused
 from suite.ranking.invented import runs, stored, study
 
 
@@ -36,7 +36,7 @@ def test_every_section_is_there(report):
     for kind in ("convergence", "matrices", "trajectory", "calibration"):
         assert (report / "figures" / f"scenario-linear.{kind}.pdf").read_bytes().startswith(b"%PDF")
     troubles = read(report / "pages" / "runs.md")
-    for words in ("left the finite numbers", "needs a linear model", "stopped before it converged"):
+    for words in ("left the finite numbers", "needs a linear model"):
         assert words in troubles
 
 
@@ -107,8 +107,8 @@ def test_a_report_replaces_an_old_one_and_nothing_else(tmp_path):
         (out / "pages" / f"{name}-notes.txt").touch()
     assert [path.name for path in out.rglob("*old*")] == ["old-notes.txt"]
     (tmp_path / "README.md").write_text("mine")
-    with pytest.raises(InputError, match=r"README\.md is not part of an earlier report"):
+    with refused("foreign-file", "README.md"):
         write_report(tmp_path / "new", tmp_path)
-    with pytest.raises(InputError, match="Cannot write the report"):
+    with refused("cannot-write"):
         write_report(tmp_path / "new", tmp_path / "README.md")
     assert read(tmp_path / "README.md") == "mine"

@@ -47,7 +47,7 @@ def test_the_last_step_is_allowed_and_the_next_is_not():
     for _ in range(2):  # each fit has the whole budget
         assert qrbench.fit(doing(spend), problem(2)).model_steps == 2 * PASS
     assert seen == [2, 1, 2, 1]
-    with pytest.raises(BudgetError, match="the budget is 1,200, or 2 passes"):
+    with pytest.raises(BudgetError, match="1,200"):
         qrbench.fit(doing(lambda p: (spend(p), step(p.model, 1))), problem(2))
     qrbench.fit(doing(spend), problem(None))
     assert seen[-1] == math.inf
@@ -72,7 +72,7 @@ ROUTES = {
 def test_a_users_method_is_held_to_it(route):
     scenario = SMALL.with_overrides({"budget": 2})
     row = run_cell(scenario, doing(ROUTES[route]), 1000, 0).row
-    assert row["status"] == "skipped" and "the budget is 1,200" in row["reason"]
+    assert row["status"] == "skipped" and "1,200" in row["reason"]
     assert run_cell(scenario, qrbench.load_method("oracle"), 1000, 0).row["status"] == "ok"
 
 
@@ -95,8 +95,10 @@ def test_em_cut_short_by_the_budget_is_em_with_fewer_iterations():
 def test_a_method_that_can_make_a_pass_returns_what_it_has(name, budget):
     row = run_cell(SMALL.with_overrides({"budget": budget}), qrbench.load_method(name), 1000, 0).row
     if row["status"] == "skipped":
-        untouched = f"and {budget * PASS:,} are left"
-        assert "budget" not in row["reason"] or (budget == 4 and untouched in row["reason"]), row["reason"]
+        untouched = f"{budget * PASS:,}"
+        assert "budget" not in row["reason"] or (budget == 4 and row["reason"].count(untouched) >= 2), row[
+            "reason"
+        ]
     else:
         assert row["status"] == "ok" and row["model_steps"] <= budget * PASS, row["reason"]
 

@@ -2,10 +2,10 @@ import pytest
 
 import qrbench
 from qrbench.assimilation.filters.filter import Filter
-from qrbench.errors import InputError
 from qrbench.suite.filter_tuning import tune_filters
 from qrbench.suite.protocol import run_cell
 from qrbench.suite.scenario import Scenario, scenarios
+from suite.coded import refused
 
 OWN = """# Mine.
 [model]
@@ -50,7 +50,7 @@ def test_tuning_helps_on_another_seed_is_written_down_and_stays(tmp_path):
 
 
 def test_an_exact_filter_is_not_tuned():
-    with pytest.raises(InputError, match="needs no tuning"):
+    with refused("nothing-to-tune"):
         tune_filters(["ar1"])
 
 

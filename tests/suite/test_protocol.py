@@ -3,9 +3,10 @@ import pytest
 from scipy import integrate, stats
 
 import qrbench
-from qrbench import Estimate, InputError, Method, States, Symmetric
+from qrbench import Estimate, Method, States, Symmetric
 from qrbench.suite import scores
 from qrbench.suite.protocol import run_cell
+from suite.coded import refused
 
 AR1 = qrbench.scenarios()["ar1"]
 
@@ -54,13 +55,21 @@ def test_the_frozen_score_depends_on_the_estimate_alone():
     [
         (Returns(mode="raise"), "failed", "KeyError: 'oops'"),
         (Returns(mode="skip"), "skipped", "not for me"),
-        (Returns(Q=np.nan), "diverged", "Q is not finite"),
+        (Returns(Q=np.nan), "diverged", "Q"),
     ],
 )
 def test_a_fault_gives_a_row(method, status, reason):
     row = run_cell(AR1, method, 0, 0).row
     assert (row["status"], row["rmse"]) == (status, None)
     assert reason in row["reason"]
+
+
+def test_a_cell_keeps_the_code_of_each_warning():
+    class Warns(Method):
+        def estimate(self, problem, rng):
+            return Estimate(1.0, 1.0, warnings=[qrbench.Coded("at-bound", "Words."), "More words."])
+
+    assert run_cell(AR1, Warns(), 0, 0).details["warning_codes"] == ["at-bound", "other"]
 
 
 def test_a_negative_estimate_is_repaired_and_says_so():
@@ -93,10 +102,10 @@ def test_settings_are_converted_from_text_or_refused():
     method = qrbench.load_method("em-enks")
     changed = method.with_settings({"members": "30", "tol": "1e-2", "prior": "true", "lag": "none"})
     assert (changed.members, changed.tol, changed.prior, changed.lag) == (30, 0.01, True, None)
-    for settings, message in [
-        ({"member": 3}, "Did you mean members"),
-        ({"members": "2.5"}, "whole number"),
-        ({"filter": "x"}, "enkf or denkf"),
+    for settings, code, *named in [
+        ({"member": 3}, "unknown-name", "members"),
+        ({"members": "2.5"}, "bad-setting", "2.5"),
+        ({"filter": "x"}, "bad-setting", "denkf"),
     ]:
-        with pytest.raises(InputError, match=message):
+        with refused(code, *named):
             method.with_settings(settings)

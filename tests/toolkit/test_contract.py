@@ -19,6 +19,11 @@ class Unseeded(Method):
         return Estimate(problem.Q0.scaled(1 + np.random.default_rng().random()), problem.R0)
 
 
+class Doubling(Method):
+    def estimate(self, problem, rng):
+        return Estimate(problem.Q0.scaled(2), problem.R0)
+
+
 class BlindToGaps(Method):
     def estimate(self, problem, rng):
         return Estimate(problem.Q0, problem.R0.scaled(problem.observations.var()))
@@ -32,11 +37,11 @@ class Unstructured(Method):
 @pytest.mark.parametrize(
     ("method", "problem", "fault"),
     [
-        (Unseeded(), "a linear problem", "same rng differ"),
-        (Unseeded(), "a fixed Q", "changed the fixed Q"),
-        (BlindToGaps(), "missing values", "not finite"),
-        (Unstructured(), "a linear problem", "R is not diagonal"),
+        (Unseeded(), "a linear problem", "not-repeatable"),
+        (Doubling(), "a fixed Q", "changes-fixed"),
+        (BlindToGaps(), "missing values", "raises"),
+        (Unstructured(), "a linear problem", "wrong-structure"),
     ],
 )
 def test_the_check_names_the_fault(method, problem, fault):
-    assert fault in check_method(method)[problem]
+    assert check_method(method)[problem].code == fault

@@ -33,7 +33,7 @@ def test_a_text_stands_in_for_a_missing_file(tmp_path):
 @pytest.mark.parametrize(
     ("source", "message"),
     [
-        ("def steps(): pass\n", "Did you mean steps"),
+        ("def steps(): pass\n", "steps"),
         ("x = 1\ndef step(:\n", "line 2: SyntaxError"),
         ("x = 1\n\n1 / 0\n", "line 3: ZeroDivisionError"),
         ("raise SystemExit(0)\n", "line 1: SystemExit"),

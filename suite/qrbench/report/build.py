@@ -58,7 +58,9 @@ def write_report(
         for name, text in texts.items():
             (folder / name).write_text(text, "utf-8", newline="\n")
     except OSError as error:
-        raise InputError(f"Cannot write the report to {folder}: {error.strerror or error}.") from error
+        raise InputError(
+            f"Cannot write the report to {folder}: {error.strerror or error}.", code="cannot-write"
+        ) from error
     return folder / page_path(INDEX, "html")
 
 

@@ -16,7 +16,8 @@ def prepare(folder: Path, files: Collection[str]) -> None:
         if (folder / name).exists():
             raise InputError(
                 f"{folder / name} is not part of an earlier report and would be overwritten. "
-                "Choose another folder with --out."
+                "Choose another folder with --out.",
+                code="foreign-file",
             )
     for parent in {(folder / name).parent for name in files}:
         parent.mkdir(parents=True, exist_ok=True)

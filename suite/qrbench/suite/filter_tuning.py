@@ -47,7 +47,9 @@ def tune_filters(
         for size in dict.fromkeys([scenario._file.filter.members, *(scenario._file.tuned or ()), *members])
     ]
     if not cases:
-        raise InputError("These scenarios use the exact Kalman filter, which needs no tuning.")
+        raise InputError(
+            "These scenarios use the exact Kalman filter, which needs no tuning.", code="nothing-to-tune"
+        )
     if jobs == 1:
         rows = [_search(*case) for case in cases]
     else:

@@ -12,7 +12,7 @@ from qrbench.assimilation.filters.augmentation import shifted
 from qrbench.assimilation.filters.cycle import run_scaled
 from qrbench.assimilation.filters.filter import Filter
 from qrbench.assimilation.smoothers import smooth
-from qrbench.errors import DivergedError, NotApplicableError
+from qrbench.errors import DivergedError, NotApplicableError, codes
 from qrbench.estimation.cramer_rao import error_in_bounds
 from qrbench.estimation.drift import follow
 from qrbench.estimation.optimisers.cap import scored_work
@@ -97,6 +97,7 @@ def _outcome(scenario: Scenario, name: str, seed: int, replicate: int, source: M
         _score_online(row, twin, states)
     except NotApplicableError as error:
         row.update(status="skipped", reason=str(error))
+        outcome.details["reason_code"] = error.code
     except DivergedError as error:
         row.update(status="diverged", reason=f"{stage}: {error}")
     except (Exception, SystemExit) as error:
@@ -122,7 +123,9 @@ def _describe(outcome: Outcome, twin: Twin, estimate: Estimate, efficiency: bool
     row.update(converged=estimate.converged, repaired=estimate.repaired)
     if estimate.inflation is not None:
         row["inflation"] = float(np.mean(estimate.inflation))
-    outcome.details.update(warnings=list(estimate.warnings), notes=list(estimate.notes))
+    outcome.details.update(
+        warnings=list(estimate.warnings), warning_codes=codes(estimate.warnings), notes=list(estimate.notes)
+    )
     if estimate.history is not None:
         outcome.arrays["history"] = estimate.history
     Q, R = estimate.Q, estimate.R

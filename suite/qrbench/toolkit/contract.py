@@ -8,7 +8,7 @@ import numpy as np
 
 from qrbench import checks
 from qrbench.assimilation.estimate import Estimate
-from qrbench.errors import NotApplicableError
+from qrbench.errors import Coded, NotApplicableError
 from qrbench.numerics.covariance import Diagonal, Fixed, Full, Homogeneous, Scalar, Symmetric
 from qrbench.numerics.localisation import Localisation
 from qrbench.systems.operators import Linear, Lorenz96, Operator, Selection
@@ -73,17 +73,22 @@ def _problems() -> dict[str, Problem]:
 
 
 def check_method(method: Method) -> dict[str, str]:
-    """For each test problem: "ok", "skipped: why", or "failed: what"."""
+    """For each test problem: "ok", "skipped: why", or "failed: what". Its `code` says the same.
+
+    The code of a failure is that of its first fault, such as "not-repeatable" or "not-causal".
+    """
     checks.instance(method, Method, "The method")
-    verdicts = {}
+    verdicts: dict[str, str] = {}
     for name, problem in _problems().items():
         try:
             faults = list(_faults(method, problem))
-            verdicts[name] = f"failed: {'; '.join(faults)}" if faults else "ok"
+            verdicts[name] = (
+                Coded(faults[0].code, f"failed: {'; '.join(faults)}") if faults else Coded("ok", "ok")
+            )
         except NotApplicableError as error:
-            verdicts[name] = f"skipped: {error}"
+            verdicts[name] = Coded("skipped", f"skipped: {error}")
         except Exception as error:
-            verdicts[name] = f"failed: {type(error).__name__}: {error}"
+            verdicts[name] = Coded("raises", f"failed: {type(error).__name__}: {error}")
     return verdicts
 
 
@@ -92,14 +97,14 @@ def _numbers(estimate: Estimate) -> np.ndarray:
     return np.concatenate([[], *(np.ravel(np.asarray(part)) for part in parts if part is not None)])
 
 
-def _faults(method: Method, problem: Problem) -> Iterator[str]:
+def _faults(method: Method, problem: Problem) -> Iterator[Coded]:
     given = problem.Q0, problem.R0, problem.prior_cov, problem.prior_mean
     before = [np.array(part) for part in given]
     estimate = fit(method, problem, 1)
     if not np.array_equal(_numbers(estimate), _numbers(fit(method, problem, 1))):
-        yield "two runs with the same rng differ"
+        yield Coded("not-repeatable", "two runs with the same rng differ")
     if not all(np.array_equal(old, np.asarray(part)) for old, part in zip(before, given)):
-        yield "it changed the problem"
+        yield Coded("changes-problem", "it changed the problem")
     # `fit` hides what a method returns for a fixed covariance, so ask the method itself.
     raw = method.estimate(problem.standardised, np.random.default_rng(1))
     for name, structure, known in (
@@ -109,20 +114,22 @@ def _faults(method: Method, problem: Problem) -> Iterator[str]:
         found, returned = getattr(estimate, name), getattr(raw, name)
         if name not in problem.unknown:
             if returned is not None and not np.allclose(Symmetric.of(returned, known.size), known):
-                yield f"it changed the fixed {name}"
+                yield Coded("changes-fixed", f"it changed the fixed {name}")
         elif found is None:
             if name in method.estimates:
-                yield f"it declares {name} but returns none"
+                yield Coded("missing-estimate", f"it declares {name} but returns none")
         elif not np.allclose(structure.project(found), found):
-            yield f"its {name} is not {structure.kind}"
+            yield Coded("wrong-structure", f"its {name} is not {structure.kind}")
     if method.online:
         states = fit(method, problem.replace(keep_states=True), 1).states
         if states is None or any(np.shape(part) != (problem.steps, problem.n) for part in states):
-            yield "it is online but returns no states, a row a step, on problem.keep_states"
+            yield Coded(
+                "no-states", "it is online but returns no states, a row a step, on problem.keep_states"
+            )
         elif not (np.isfinite(states).all() and (states.variance >= 0).all()):
-            yield "its states are not finite, or a variance is negative"
+            yield Coded("invalid-states", "its states are not finite, or a variance is negative")
         elif not np.allclose(states.mean[:200], _blind_states(method, problem)[:200]):
-            yield "it is online but its analyses depend on later observations"
+            yield Coded("not-causal", "it is online but its analyses depend on later observations")
 
 
 def _blind_states(method: Method, problem: Problem) -> np.ndarray:

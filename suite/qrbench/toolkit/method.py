@@ -138,4 +138,4 @@ def _converted(value: Any, hint: Any, what: str) -> Any:
             wanted.append("a whole number" if kind is int else "a number")
         else:
             return text if kind is str else value
-    raise InputError(f"{what} must be {' or '.join(wanted)}, not {value!r}.")
+    raise InputError(f"{what} must be {' or '.join(wanted)}, not {value!r}.", code="bad-setting")

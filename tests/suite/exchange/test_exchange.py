@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 from scipy import io
 
-from qrbench.errors import InputError
 from qrbench.suite.exchange import export, score
 from qrbench.suite.exchange.matrix_files import read_matrix
 from qrbench.suite.protocol import run_cell
 from qrbench.suite.scenario import scenarios
 from qrbench.suite.scenario.catalogue import former_scenarios
 from qrbench.toolkit.registry import load_method
+from suite.coded import refused
 
 
 @pytest.fixture
@@ -109,21 +109,21 @@ def test_ways_of_writing_a_matrix(tmp_path, content):
 
 
 @pytest.mark.parametrize(
-    ("files", "message"),
+    ("files", "code", "named"),
     [
-        ({"Q": "V1,V2\n1,0\n0,1"}, r"Q.csv, line 1: .*without a header"),
-        ({"Q": "1,0\n0"}, "line 2: 1 values"),
-        ({"Q": "0,1\n1,0\n0,1"}, "shape is 3 x 2"),
-        ({"R": "1,0\n0.5,1"}, "one triangle"),
-        ({"R": ""}, "no numbers"),
-        ({"Q": "1", "estimate": '{"second": 1}'}, "estimate.json: .*Did you mean seconds"),
-        ({"Q": "1", "estimate": "{"}, "not valid JSON"),
-        ({}, "found no estimates"),
+        ({"Q": "V1,V2\n1,0\n0,1"}, "not-numbers", "Q.csv, line 1"),
+        ({"Q": "1,0\n0"}, "ragged-rows", "line 2"),
+        ({"Q": "0,1\n1,0\n0,1"}, "wrong-shape", "3 x 2"),
+        ({"R": "1,0\n0.5,1"}, "one-triangle", "R.csv"),
+        ({"R": ""}, "empty-file", "R.csv"),
+        ({"Q": "1", "estimate": '{"second": 1}'}, None, "seconds"),
+        ({"Q": "1", "estimate": "{"}, "not-json", "estimate.json"),
+        ({}, "no-estimates", "Q.csv"),
     ],
 )
-def test_a_bad_answer_stores_nothing(problems, files, message):
+def test_a_bad_answer_stores_nothing(problems, files, code, named):
     answer(problems, 1, **files)
-    with pytest.raises(InputError, match=message):
+    with refused(code, named):
         scored(problems)
     assert not (problems.parent / "results").exists()
 
@@ -133,27 +133,27 @@ def test_a_fixed_matrix_may_be_echoed_but_not_changed(tmp_path):
     problems = tmp_path / "problems"
     export([own], problems, replicates=1)
     answer(problems, 0, Q="1", R="2")
-    with pytest.raises(InputError, match="--scenario"):
+    with refused("other-definition"):
         scored(problems)
     assert scored(problems, scenarios=[own]).status.tolist() == ["ok"]
     answer(problems, 0, R="3,2")
-    with pytest.raises(InputError, match="fixed at another value"):
+    with refused("fixed-matrix"):
         scored(problems, scenarios=[own])
 
 
 def test_other_data_are_never_mixed_in(problems, tmp_path):
     answer(problems, 0, Q="1")
     scored(problems)
-    with pytest.raises(InputError, match="seed 3"):
+    with refused("other-seed", "3"):
         export("linear-2d", problems, seed=4)
-    with pytest.raises(InputError, match="not an export"):
+    with refused("foreign-file"):
         export("linear-2d", tmp_path)
-    with pytest.raises(InputError, match="no registered method"):
+    with refused("duplicate-name"):
         score(problems, "oracle", tmp_path / "results")
     export("linear-2d", tmp_path / "other", seed=4)
-    with pytest.raises(InputError, match="the export has seed 4"):
+    with refused("other-seed", "4"):
         scored(tmp_path / "other", estimates=problems)
     index = problems / "export.json"
     index.write_text(index.read_text().replace('"seed": 3', '"seed": 4'))
-    with pytest.raises(InputError, match="simulates other observations"):
+    with refused("other-observations"):
         scored(problems)

@@ -50,8 +50,8 @@ def test_the_true_parameters_score_as_the_oracle(scenario, tmp_path):
     row = scored(TRUE)
     assert (row.q_error, row.rmse) == pytest.approx((0, oracle.row["rmse"]), abs=1e-5)
     assert scored(TRUE | {"Q[variance]": 0.2}).q_error == pytest.approx(1)
-    for wrong, message in (({"Q[variance]": 1}, "give exactly"), (TRUE | {"Q[length]": -1}, "A length lies")):
-        with pytest.raises(qrbench.InputError, match=message):
+    for wrong, named in (({"Q[variance]": 1}, "cos 1x"), (TRUE | {"Q[length]": -1}, "estimate.json")):
+        with pytest.raises(qrbench.InputError, match=named):
             scored(wrong)
 
 

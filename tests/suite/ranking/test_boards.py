@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from qrbench.errors import InputError
 from qrbench.suite.ranking import leaderboard
 from qrbench.suite.ranking.duels import overall_duels, scenario_duels
+from suite.coded import refused
 from suite.ranking.invented import runs, stored
 
 LUCK = np.array([0.0, 3.0, 1.0, 5.0, 2.0, 4.0])  # what the replicates do to every method alike
@@ -127,9 +127,9 @@ def test_scenario_globs_and_misspelt_names(tmp_path):
     stored(tmp_path, [r for s in ("ar1", "l63-a", "l63-b") for r in runs(s, "a", [1, 2])])
     assert set(leaderboard(tmp_path, scenario="l63*")["scenario"]) == {"(overall)", "l63-a", "l63-b"}
     assert leaderboard(tmp_path, metric="q_error").empty
-    with pytest.raises(InputError, match="Did you mean ar1"):
+    with refused("unknown-name", "ar1"):
         leaderboard(tmp_path, scenario="ar2")
-    with pytest.raises(InputError, match="Did you mean coverage"):
+    with refused("unknown-name", "coverage"):
         leaderboard(tmp_path, metric="covrage")
 
 

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from qrbench.errors import InputError
+from qrbench.errors import codes
 from qrbench.suite.ranking import compare
+from suite.coded import refused
 from suite.ranking.invented import runs, stored
 
 BASE = np.array([1.0, 1.4, 0.8, 1.2, 1.1])
@@ -52,7 +53,7 @@ def test_a_new_method_and_more_replicates_change_nothing(tmp_path):
     found = compared(tmp_path, field(a=1, b=2), new)
     assert set(found.scores["verdict"]) == {"same"}
     assert found.ranks.empty and found.statuses.empty
-    assert found.notes == ["1 cell only in the new results: best on s."]
+    assert codes(found.notes) == ["only-in-new"] and "best" in found.notes[0]
 
 
 def test_new_failures_and_single_replicates_are_reported(tmp_path):
@@ -66,9 +67,9 @@ def test_new_failures_and_single_replicates_are_reported(tmp_path):
 def test_timings_of_different_machines_are_not_compared(tmp_path):
     old, new = runs("s", "a", BASE, "seconds"), runs("s", "a", 9 * BASE, "seconds", machine="bbb")
     found = compared(tmp_path, old, new, metrics=["seconds"])
-    assert found.scores.empty and "same machine" in found.notes[0]
+    assert found.scores.empty and codes(found.notes) == ["other-machine"]
 
 
 def test_nothing_in_common_is_refused(tmp_path):
-    with pytest.raises(InputError, match="no scenario and method in common"):
+    with refused("nothing-in-common"):
         compared(tmp_path, field(a=1), field(b=1))

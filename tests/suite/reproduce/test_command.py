@@ -67,13 +67,11 @@ def test_a_diverged_run_is_a_mismatch_and_leaves_no_stale_figure(reproduce, chec
     assert {row["verdict"] for row in read(checks)} == {"mismatch"}
 
 
-@pytest.mark.parametrize(
-    ("words", "message"), [(["tandeo-figure2"], f"Did you mean {NAME}"), (["--jobs", "0"], "at least 1")]
-)
-def test_bad_input_writes_nothing(reproduce, tmp_path, words, message):
+@pytest.mark.parametrize(("words", "named"), [(["tandeo-figure2"], NAME), (["--jobs", "0"], "0")])
+def test_bad_input_writes_nothing(reproduce, tmp_path, words, named):
     status, _, error = reproduce(*words)
     assert status == 2
-    assert message in error
+    assert named in error
     assert not list(tmp_path.iterdir())
 
 

@@ -1,9 +1,10 @@
 import pytest
 
-from qrbench.errors import DivergedError, InputError
+from qrbench.errors import DivergedError
 from qrbench.suite.reproduce.catalogue import EXPERIMENTS, select_experiments
 from qrbench.suite.reproduce.experiment import WRONG, Check, Experiment, Known, with_wrong_q
 from qrbench.suite.reproduce.spreads import measure_spreads, stored_spreads
+from suite.coded import refused
 
 
 def verdict(check, ours, spread=0.0):
@@ -95,5 +96,5 @@ def test_selection():
     chosen = select_experiments(["dreano-table-2", "dreano-table-*"])
     assert [each.name for each in chosen] == ["dreano-table-2", "dreano-table-1"]
     assert len(select_experiments([])) == len(EXPERIMENTS)
-    with pytest.raises(InputError, match="Did you mean zhu-members"):
+    with refused("unknown-name", "zhu-members"):
         select_experiments(["zhu-member"])

@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 import qrbench
-from qrbench.errors import InputError
 from qrbench.suite.runner.api import run
+from suite.coded import refused
 from suite.runner.kit import HELPER, start, stored_count, untimed_scores, wait_until, write_method
 
 distributed = pytest.importorskip("distributed")
@@ -92,6 +92,6 @@ def test_a_worker_with_another_qrbench_is_refused(cluster):
         file.write("\nANOTHER_VERSION = True\n")
     cluster.worker("old", PYTHONPATH=str(Path("old").resolve()))
     cluster.wait_for(1)
-    with pytest.raises(InputError, match="Install the same version"):
+    with refused("other-version"):
         run("tiny.toml", write_method("a"), scheduler=cluster.address, out="out")
     assert not Path("out").exists()

@@ -23,7 +23,7 @@ def test_a_fault_costs_one_row_and_only_failures_are_tried_again(tmp_path):
     rows = {row["method"]: row for _, row in results.scores.iterrows()}
     assert list(results.scores.status) == ["ok", "failed", "failed", "timeout", "failed", "ok", "failed"]
     assert "Segmentation" in rows["crashes"].reason
-    assert "memory" in rows["killed"].reason
+    assert "SIGKILL" in rows["killed"].reason
     assert "FileNotFoundError" in rows["raises"].reason
     for name in ("crashes", "hangs", "raises"):
         assert f'"{name}.py", line' in results.details(rows[name])["traceback"]

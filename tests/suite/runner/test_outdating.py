@@ -12,6 +12,7 @@ import qrbench
 import qrbench_methods
 import qrbench_scenarios
 from qrbench import revision
+from qrbench.errors import codes
 from qrbench.suite.runner.plan import make_plan
 from qrbench.suite.scenario.code import code_fingerprint
 from qrbench.toolkit import registry
@@ -172,9 +173,7 @@ def test_a_short_run_says_how_many_rows_it_retires_and_why(monkeypatch):
     monkeypatch.setattr(revision, "REVISION", revision.REVISION + 1)
     with pytest.warns(UserWarning) as said:
         results = qrbench.run("tiny.toml", a, replicates=2, jobs=1, out="out")
-    retiring, staying = (str(each.message) for each in said)
-    assert (
-        "Retired 20 rows" in retiring and "another revision" in retiring and "still shows 20 rows" in staying
-    )
+    texts = [each.message.args[0] for each in said]
+    assert codes(texts) == ["rows-retired", "old-revision"] and all("20" in text for text in texts)
     assert len(results.scores) == 22
     assert list(results.retired.rmse) == list(before.rmse[before.method == "a"])

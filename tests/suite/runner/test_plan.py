@@ -13,6 +13,7 @@ from qrbench.suite.scenario import select_scenarios
 from qrbench.suite.scenario.code import imported_sources
 from qrbench.toolkit.method import Method
 from qrbench.toolkit.registry import load_method
+from suite.coded import refused
 from suite.runner.kit import SCENARIO, write_method
 
 
@@ -76,26 +77,26 @@ def test_sweeps_give_the_product_as_columns_and_reach_scenario_and_method():
 
 
 @pytest.mark.parametrize(
-    ("arguments", "message"),
+    ("arguments", "named"),
     [
-        ({"sweep": {"scael": [1]}}, "Did you mean scale"),
+        ({"sweep": {"scael": [1]}}, "scale"),
         ({"sweep": {"scale": ["big"]}}, "scale"),
         ({"sweep": {"window": [1]}}, "window=1"),
-        ({"sweep": {"scale": [1], "a.scale": [2]}}, "two keys"),
+        ({"sweep": {"scale": [1], "a.scale": [2]}}, "'scale'"),
         ({"replicates": 0}, "--replicates"),
         ({"seed": -1}, "--seed"),
         ({"timeout": float("nan")}, "--timeout"),
-        ({"profile": "quik"}, "Did you mean quick"),
+        ({"profile": "quik"}, "quick"),
     ],
 )
-def test_bad_input_is_refused_before_anything_is_written(arguments, message):
-    with pytest.raises(InputError, match=message):
+def test_bad_input_is_refused_before_anything_is_written(arguments, named):
+    with pytest.raises(InputError, match=named):
         run("tiny.toml", write_method("a"), out="out", **arguments)
     assert not Path("out").exists()
 
 
 def test_two_methods_may_not_share_a_name():
-    with pytest.raises(InputError, match="named 'a'"):
+    with refused("duplicate-name", "'a'"):
         run("tiny.toml", [write_method("a"), write_method("a", "factor = 1", file="b.py")])
 
 

@@ -5,10 +5,10 @@ from pathlib import Path
 import pytest
 
 import qrbench
-from qrbench.errors import InputError
 from qrbench.suite.exchange import export, score
 from qrbench.suite.runner.plan import make_plan
 from qrbench.suite.store import load_results, merge
+from suite.coded import refused, warned
 
 
 def run(out, scenario="linear-2d", **options):
@@ -82,7 +82,7 @@ REFUSED = {
 @pytest.mark.parametrize("case", REFUSED)
 def test_editions_never_meet_and_nothing_is_lost(case):
     before = files()
-    with pytest.raises(InputError, match="edition"):
+    with refused("unknown-edition" if case == "no such edition" else "other-edition"):
         REFUSED[case]()
     assert files() == before
 
@@ -100,7 +100,7 @@ def test_rows_that_the_release_adds_to_a_later_folder_stay_off_its_boards():
     Path("new/manifest.json").write_text(json.dumps(new))
     for pack in Path("results/cells").glob("own*"):
         shutil.copy(pack, "new/cells")
-    with pytest.warns(UserWarning, match="own left out"):
+    with warned("other-edition", "own"):
         results = load_results("new")
     assert results.edition == 2 and list(results.scores.scenario) == ["linear-2d"]
 
@@ -113,5 +113,5 @@ def test_a_swept_export_is_scored_beside_the_swept_run(windows, part):
     scores = score("swept", "outside", "new").scores
     ours, theirs = scores.query("window == 50").rmse
     assert ours == theirs and len(scores) == 1 + len(folders)
-    with pytest.raises(InputError, match="Choose another --out"):
+    with refused("other-definition"):
         export("linear-2d", "swept", sweep={"window": 60 if len(folders) == 1 else 50})

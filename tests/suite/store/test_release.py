@@ -10,6 +10,7 @@ import qrbench
 from qrbench.report import write_report
 from qrbench.suite.exchange import export, score
 from qrbench.suite.store import load_results, merge
+from suite.coded import warned
 
 METHODS = ["oracle", "desroziers", "own_method.py:Halved"]
 
@@ -38,7 +39,7 @@ def test_it_opens_and_reports():
 
 def test_its_command_renews_it_to_the_same_scores_and_keeps_the_old_rows():
     before = load_results("results").scores
-    with pytest.warns(UserWarning, match="Retired 12 rows.*another revision"):
+    with warned("rows-retired", "12", "revision"):
         after = run()
     # Since then desroziers has gained a guard against too large a first guess, and a new revision with it.
     for revised, tolerance in ((False, 1e-6), (True, 5e-3)):
@@ -49,7 +50,7 @@ def test_its_command_renews_it_to_the_same_scores_and_keeps_the_old_rows():
 
 def test_a_new_method_joins_it_with_a_warning_even_after_comments():
     for _ in range(2):
-        with pytest.warns(UserWarning, match="12 rows from another revision"):
+        with warned("old-revision", "12"):
             results = run(["first-guess"])
         assert len(results.scores) == 16 and results.retired.empty
         comment_on("own_model.py")
@@ -58,13 +59,13 @@ def test_a_new_method_joins_it_with_a_warning_even_after_comments():
 @pytest.mark.filterwarnings("ignore:.*another revision")
 def test_a_model_that_changed_since_retires_its_rows():
     Path("own_model.py").write_text(Path("own_model.py").read_text().replace("0.9", "0.7"))
-    with pytest.warns(UserWarning, match="Retired 6 rows"):
+    with warned("rows-retired", " 6 "):
         run(METHODS[2:], "own.toml", replicates=1)
 
 
 def test_it_merges_with_new_results_with_a_warning():
     run(["first-guess"], "linear-2d", out="new", edition=1)
-    with pytest.warns(UserWarning, match="revision"):
+    with warned("old-revision"):
         assert len(merge(["results", "new"], "all").scores) == 12 + 2
 
 

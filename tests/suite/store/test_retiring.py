@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from qrbench.errors import InputError
 from qrbench.suite.store import load_results, merge
+from suite.coded import refused, warned
 from suite.store.folders import column, fill
 
 
@@ -17,11 +17,11 @@ def retired(folder):
 
 
 @pytest.mark.parametrize(
-    ("change", "cause"), [({"seed": 1}, "another seed"), ({"definition": "other"}, "definition")]
+    ("change", "cause"), [({"seed": 1}, "seed"), ({"definition": "other"}, "definition")]
 )
 def test_retired_rows_are_counted_explained_and_kept(tmp_path, change, cause):
     before = load_results(fill(tmp_path, range(20), method="=m")).scores
-    with pytest.warns(UserWarning, match=f"Retired 20 rows to .*retired.csv, as .*{cause}") as said:
+    with warned("rows-retired", "20", cause) as said:
         fill(tmp_path, [0, 1], **change)
     assert len(said) == 1 and retired(tmp_path) == list(before.rmse)
     rows = load_results(tmp_path).retired
@@ -42,7 +42,7 @@ def test_the_only_copy_of_a_score_is_never_overwritten(tmp_path, lost, writer):
     folder = fill(tmp_path / "out", [0, 1, 150])
     [path] = folder.glob(lost)
     shutil.rmtree(path) if path.is_dir() else path.unlink()
-    with pytest.warns(UserWarning, match="scores.csv had the only copy"):
+    with warned("rows-retired", "scores.csv"):
         if writer == "run":
             fill(folder, [7], method="other")
         else:
@@ -53,13 +53,13 @@ def test_the_only_copy_of_a_score_is_never_overwritten(tmp_path, lost, writer):
 def test_a_folder_without_its_cells_does_not_pass_for_an_empty_one(tmp_path):
     shutil.rmtree(fill(tmp_path / "a") / "cells")
     for read in (load_results, lambda folder: merge([folder], tmp_path / "b")):
-        with pytest.raises(InputError, match=r"only scores\.csv has the scores"):
+        with refused("missing-cells"):
             read(tmp_path / "a")
 
 
 def test_a_table_that_a_spreadsheet_saved_is_kept(tmp_path):
     (fill(tmp_path) / "scores.csv").write_bytes(b"method;rmse;note\r\nm;0,5;caf\xe9\r\n")
-    with pytest.warns(UserWarning, match="Retired 1 row "):
+    with warned("rows-retired", " 1 "):
         assert column(fill(tmp_path, [])) == [0, 1, 2]
     assert "m;0,5;caf" in (tmp_path / "retired.csv").read_text()
 
@@ -99,7 +99,7 @@ def test_a_file_that_is_held_open_is_waited_for_then_named(tmp_path, monkeypatch
         if times == 3:
             fill(tmp_path, [5], seed=1)
         else:
-            with pytest.raises(InputError, match=f"{pattern.strip('*')}: Access is denied.*has it open"):
+            with refused("file-in-use", pattern.strip("*")):
                 fill(tmp_path, [5], seed=1)
     assert len(refusals) >= 3 and not list(tmp_path.rglob("*.partial"))
     assert column(fill(tmp_path, [5], seed=1)) == [5]

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from qrbench.errors import InputError
 from qrbench.suite.store import Store, load_results, merge
 from qrbench.suite.store.cells import Cell
 from qrbench.suite.store.privacy import without_paths
+from suite.coded import refused, warned
 from suite.store.folders import column, declare, fill
 
 
@@ -63,9 +63,9 @@ def test_damage_is_named_then_set_aside_and_repaired(tmp_path, pattern):
         content.replace(b"1.5", b"7.5") if pattern.endswith("jsonl") else content[:60] + b"?" + content[61:-9]
     )
     path.write_bytes(damaged)
-    with pytest.raises(InputError, match=f"{path.name} is damaged"):
+    with refused("damaged-file", path.name):
         load_results(tmp_path)
-    with pytest.warns(UserWarning, match="is damaged"):
+    with warned("damaged-file"):
         fill(tmp_path, [])
     survivors = {"cells/*.jsonl": [0.5, 2.5], "cells/*.xz": [], "manifest.json": [0.5, 1.5, 2.5]}
     assert column(tmp_path, "rmse") == survivors[pattern]
@@ -77,7 +77,7 @@ def test_a_full_disk_gives_a_message_and_loses_nothing(tmp_path, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     fill(tmp_path, [0])
-    with pytest.raises(InputError, match="No space left"), Store.open(tmp_path) as store:
+    with refused("cannot-write", "No space left"), Store.open(tmp_path) as store:
         store.add(Cell.of(declare(store), 1, "x", {"status": "ok"}, {}, {}))
         monkeypatch.setattr(os, "fsync", full)
     monkeypatch.undo()
@@ -86,14 +86,14 @@ def test_a_full_disk_gives_a_message_and_loses_nothing(tmp_path, monkeypatch):
 
 
 def test_one_writer_at_a_time(tmp_path):
-    with Store.open(tmp_path), pytest.raises(InputError, match="in use"):
+    with Store.open(tmp_path), refused("folder-in-use"):
         fill(tmp_path)
 
 
 @pytest.mark.parametrize("name", ["scores.csv", "manifest.json"])
 def test_files_of_other_programs_are_not_overwritten(tmp_path, name):
     (tmp_path / name).write_text("{}")
-    with pytest.raises(InputError, match="not from qrbench"):
+    with refused("foreign-file"):
         fill(tmp_path)
     assert (tmp_path / name).read_text() == "{}"
 
@@ -142,15 +142,15 @@ def test_merge_joins_prefers_finished_cells_and_keeps_machines(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"),
-    [({"definition": "other", "method": "n"}, "scenario 's'"), ({"code": "2"}, "method 'm'")],
+    ("change", "code"),
+    [({"definition": "other", "method": "n"}, "other-definition"), ({"code": "2"}, "other-method")],
 )
-def test_merge_refuses_what_cannot_be_compared(tmp_path, change, message):
+def test_merge_refuses_what_cannot_be_compared(tmp_path, change, code):
     first, second = fill(tmp_path / "a"), fill(tmp_path / "b", **change)
-    with pytest.raises(InputError, match=message):
+    with refused(code):
         merge([first, second], tmp_path / "out")
     assert not (tmp_path / "out").exists()
-    with pytest.raises(InputError, match=message):
+    with refused(code):
         merge([second], first)
     assert column(first) == [0, 1, 2]
 
@@ -176,6 +176,6 @@ def test_a_newer_version_is_refused_and_left_alone(tmp_path):
     folder = shutil.copytree(VERSION_1, tmp_path / "newer")
     (folder / "manifest.json").write_text('{"format_version": 2, "series": 5}')
     for attempt in (load_results, fill):
-        with pytest.raises(InputError, match=r"version 2 is newer.*Upgrade"):
+        with refused("newer-format"):
             attempt(folder)
     assert json.loads((folder / "manifest.json").read_text())["series"] == 5

@@ -94,12 +94,12 @@ def read_answer(folder: Path, problem: Problem) -> Answer | None:
 
 
 def _info(path: Path) -> Info:
-    text = read_text(path)
+    try:
+        content = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}: not valid JSON: {error}.", code="not-json") from None
     with place(str(path)):
-        try:
-            return validate(Info, json.loads(text))
-        except json.JSONDecodeError as error:
-            raise InputError(f"not valid JSON: {error}.") from None
+        return validate(Info, content)
 
 
 def _covariance(path: Path | None, structure: Structure, guess: Symmetric) -> Any:
@@ -109,19 +109,26 @@ def _covariance(path: Path | None, structure: Structure, guess: Symmetric) -> An
     if matrix.shape not in ((), (size,), (size, size)):
         raise InputError(
             f"{path}: expected one number, {size} variances or a {size} x {size} matrix, but its shape is "
-            f"{' x '.join(map(str, matrix.shape))}."
+            f"{' x '.join(map(str, matrix.shape))}.",
+            code="wrong-shape",
         )
     if matrix.ndim == 2 and _is_one_triangle(sparse.csr_array(matrix)):
         raise InputError(
-            f"{path}: only one triangle is filled. Write the whole covariance, not a factor of it."
+            f"{path}: only one triangle is filled. Write the whole covariance, not a factor of it.",
+            code="one-triangle",
         )
     if structure.count > 0:
         return matrix
     if guess.operator:
-        raise InputError(f"{path}: the problem holds this matrix fixed. Remove the file.")
+        raise InputError(
+            f"{path}: the problem holds this matrix fixed. Remove the file.", code="fixed-matrix"
+        )
     known = guess.sparse()
     if not abs(Symmetric.of(matrix, size).sparse() - known).max() <= 1e-3 * abs(known).max():
-        raise InputError(f"{path}: the problem holds this matrix fixed at another value. Remove the file.")
+        raise InputError(
+            f"{path}: the problem holds this matrix fixed at another value. Remove the file.",
+            code="fixed-matrix",
+        )
     return None
 
 

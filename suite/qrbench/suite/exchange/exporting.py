@@ -45,9 +45,15 @@ def export(
             for other, entry in index.scenarios.items():
                 same_point = (entry.scenario or other, entry.sweep) == (base.name, point)
                 if other == name and not (same_point and entry.is_of(base)):
-                    raise InputError(f"{out} holds another definition of {name}. Choose another --out.")
+                    raise InputError(
+                        f"{out} holds another definition of {name}. Choose another --out.",
+                        code="other-definition",
+                    )
                 if other != name and same_point:
-                    raise InputError(f"{out} holds {name} already, as {other}. Choose another --out.")
+                    raise InputError(
+                        f"{out} holds {name} already, as {other}. Choose another --out.",
+                        code="other-definition",
+                    )
             if reason := refusal(scenario.simulate(seed, 0).problem):
                 raise InputError(f"{name} cannot be exported: {reason}.")
             chosen[name] = point, scenario
@@ -77,12 +83,14 @@ def _index_to_extend(out: Path, seed: int, edition: int | None) -> Index:
     """An export only grows: estimates lying in it must never come to stand beside other problems."""
     if not (out / INDEX).exists():
         if out.is_file() or any(out.glob("[!.]*")):
-            raise InputError(f"{out} exists and is not an export. Choose another --out.")
+            raise InputError(f"{out} exists and is not an export. Choose another --out.", code="foreign-file")
         return Index(seed=seed, edition=chosen_edition(edition, None, out))
     index = Index.read(out)
     chosen_edition(edition, index.edition, out)
     if index.seed != seed:
-        raise InputError(f"{out} holds the problems of seed {index.seed}. Choose another --out.")
+        raise InputError(
+            f"{out} holds the problems of seed {index.seed}. Choose another --out.", code="other-seed"
+        )
     return index
 
 

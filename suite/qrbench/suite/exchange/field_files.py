@@ -36,5 +36,5 @@ def from_parameters(given: dict[str, float], structure: Structure) -> Symmetric:
     if not structure.operator or not names:
         raise InputError("Q_parameters: this problem lists no parameters of Q.")
     if set(given) != set(names):
-        raise InputError(f"Q_parameters: give exactly these: {', '.join(names)}.")
+        raise InputError(f"Q_parameters: give exactly these: {', '.join(names)}.", code="wrong-parameters")
     return structure.matrix([given[name] for name in names])

@@ -71,12 +71,14 @@ def _read_rows(path: Path) -> np.ndarray:
         except ValueError:
             raise InputError(
                 f"{path}, line {number}: expected only numbers, without a header or row names, "
-                f"but found {line!r:.60}."
+                f"but found {line!r:.60}.",
+                code="not-numbers",
             ) from None
         if len(rows[-1]) != len(rows[0]):
             raise InputError(
-                f"{path}, line {number}: {len(rows[-1])} values, but the first row has {len(rows[0])}."
+                f"{path}, line {number}: {len(rows[-1])} values, but the first row has {len(rows[0])}.",
+                code="ragged-rows",
             )
     if not rows:
-        raise InputError(f"{path}: the file holds no numbers.")
+        raise InputError(f"{path}: the file holds no numbers.", code="empty-file")
     return np.array(rows)

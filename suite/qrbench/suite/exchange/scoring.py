@@ -43,12 +43,15 @@ def score(
     problems, out = Path(problems), Path(out)
     folder = Path(estimates or problems)
     if not name.strip() or not name.isprintable() or name in registry.methods():
-        raise InputError(f"--name {name!r}: give a name that no registered method has.")
+        raise InputError(
+            f"--name {name!r}: give a name that no registered method has.", code="duplicate-name"
+        )
     index = Index.read(problems)
     if (held := edition_of(out)) not in (None, index.edition):
         raise InputError(
             f"{problems} is of edition {index.edition} of the protocol and {out} of edition {held}, "
-            f"which are never ranked together. Choose another --out, or export with --edition {held}."
+            f"which are never ranked together. Choose another --out, or export with --edition {held}.",
+            code="other-edition",
         )
     bases = _scenarios(index, problems, scenarios)
     chosen = list({base.name: base for base in bases.values()}.values())
@@ -56,7 +59,10 @@ def score(
     answers = {part: _answers(scenario, index, folder, part) for part, scenario in swept.items()}
     estimated = {key for each in answers.values() for answer in each if answer for key in answer.estimates}
     if not estimated:
-        raise InputError(f"{folder}: found no estimates. They go in SCENARIO/REPLICATE/Q.csv and R.csv.")
+        raise InputError(
+            f"{folder}: found no estimates. They go in SCENARIO/REPLICATE/Q.csv and R.csv.",
+            code="no-estimates",
+        )
 
     series, keys = {}, {}
     for part, scenario in swept.items():
@@ -99,7 +105,8 @@ def _scenarios(index: Index, problems: Path, own: Iterable[str | Path | Scenario
         if not (matches := [each for each in candidates if index.scenarios[part].is_of(each)]):
             raise InputError(
                 f"{problems}: {name} was exported from a definition that is not at hand. "
-                "Name its file, unchanged, with --scenario."
+                "Name its file, unchanged, with --scenario.",
+                code="other-definition",
             )
         found[part] = matches[0]
     return found
@@ -112,7 +119,8 @@ def _answers(scenario: Scenario, index: Index, folder: Path, part: str) -> list[
         if checksum(problem) != exported:
             raise InputError(
                 f"{part}, replicate {replicate}: qrbench here simulates other observations than "
-                "were exported. Score on the machine, and with the versions, that made the export."
+                "were exported. Score on the machine, and with the versions, that made the export.",
+                code="other-observations",
             )
         answers.append(read_answer(folder / part / str(replicate), problem))
     return answers
@@ -127,10 +135,13 @@ def _check_comparable(manifest: Manifest, out: Path, name: str, seed: int, chose
         if seeds and seed not in seeds:
             raise InputError(
                 f"{out} has {scenario} with seed {min(seeds)}, but the export has seed {seed}. "
-                "Choose another --out."
+                "Choose another --out.",
+                code="other-seed",
             )
         if seeds and manifest.scenarios[scenario].get("fingerprint") != fingerprint:
-            raise InputError(f"{out} has another definition of {scenario}. Choose another --out.")
+            raise InputError(
+                f"{out} has another definition of {scenario}. Choose another --out.", code="other-definition"
+            )
 
 
 def _cell(

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from qrbench.errors import InputError, counted
+from qrbench.errors import Coded, InputError, counted
 from qrbench.suite.ranking.boards import overall_board, scenario_board
 from qrbench.suite.ranking.bootstrap import LEVEL
 from qrbench.suite.ranking.entrants import FAILURES, RUN, all_rows, entrants, main_rows, opened
@@ -45,18 +45,24 @@ def compare(
     if old.edition != new.edition:
         raise InputError(
             f"{old.folder} is of edition {old.edition} of the protocol and {new.folder} of edition "
-            f"{new.edition}, which cannot be compared. Run into a new folder with --edition {old.edition}."
+            f"{new.edition}, which cannot be compared. Run into a new folder with --edition {old.edition}.",
+            code="other-edition",
         )
     before, after = all_rows(old), all_rows(new)
     notes = [*_only_in("old", before, after), *_only_in("new", after, before)]
     before, after = before[_among(before, after, CELL)], after[_among(after, before, CELL)]
     if before.empty:
-        raise InputError("The two result folders have no scenario and method in common: nothing to compare.")
+        raise InputError(
+            "The two result folders have no scenario and method in common: nothing to compare.",
+            code="nothing-in-common",
+        )
     for name in before["scenario"].unique():
         if old.scenarios.get(name, {}).get("definition") != new.scenarios.get(name, {}).get("definition"):
-            notes.append(f"The definition of {name} differs between the two.")
+            notes.append(Coded("other-definition", f"The definition of {name} differs between the two."))
     if any(m.timed for m in chosen) and pd.concat([before, after])["machine"].nunique() > 1:
-        notes.append("Timings are compared only where both come from the same machine.")
+        notes.append(
+            Coded("other-machine", "Timings are compared only where both come from the same machine.")
+        )
     pairs = [(entrants(old, before, m), entrants(new, after, m), m) for m in chosen]
     return Comparison(_scores(pairs), _ranks(*pairs[0]), _statuses(before, after), notes)
 
@@ -69,7 +75,8 @@ def _only_in(side: str, rows: pd.DataFrame, others: pd.DataFrame) -> list[str]:
     alone = rows[~_among(rows, others, CELL)].drop_duplicates(CELL)
     names = [f"{method} on {board}" for board, method in zip(alone["board"], alone["method"])]
     listed = ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
-    return [f"{counted(len(names), 'cell')} only in the {side} results: {listed}."] if names else []
+    note = f"{counted(len(names), 'cell')} only in the {side} results: {listed}."
+    return [Coded(f"only-in-{side}", note)] if names else []
 
 
 def _finished(rows: pd.DataFrame, metric: Metric) -> dict[tuple, dict[tuple, float]]:

@@ -11,7 +11,7 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
-from qrbench.errors import InputError, counted
+from qrbench.errors import Coded, InputError, counted
 from qrbench.suite.editions import LATEST, chosen_edition
 from qrbench.suite.protocol import COLUMNS
 from qrbench.suite.runner.cluster import Cluster
@@ -52,7 +52,9 @@ def run(
     chosen_scenarios, chosen_methods = _listed(scenarios, "scenario"), _listed(methods, "method")
     _check_numbers(replicates=(replicates, 1), seed=(seed, 0), jobs=(jobs, 1))
     if not isinstance(timeout, Real) or not timeout > 0:
-        raise InputError(f"--timeout must be a positive number of seconds, not {timeout!r}.")
+        raise InputError(
+            f"--timeout must be a positive number of seconds, not {timeout!r}.", code="bad-option"
+        )
     if scheduler is not None and jobs is not None:
         raise InputError("--jobs is for local runs: with --scheduler, every thread of every worker is used.")
     edition = chosen_edition(edition, edition_of(folder), folder)
@@ -160,8 +162,11 @@ def _declare(plan: Plan, store: Store, command: str, computes: bool) -> None:
     older = {key for key, series in manifest.series.items() if series.core_code not in ("", core_code())}
     if older and (count := sum(cell.series in older for cell in store.cells())):
         warnings.warn(
-            f"{store.folder} still shows {counted(count, 'row')} from another revision of qrbench's "
-            "numerics, which this run does not cover. Repeat their commands to renew them.",
+            Coded(
+                "old-revision",
+                f"{store.folder} still shows {counted(count, 'row')} from another revision of qrbench's "
+                "numerics, which this run does not cover. Repeat their commands to renew them.",
+            ),
             stacklevel=4,
         )
 
@@ -178,7 +183,9 @@ def _listed(choices: Any, kind: str) -> list[Any]:
 def _check_numbers(**numbers: tuple[object, int]) -> None:
     for name, (value, least) in numbers.items():
         if value is not None and not (isinstance(value, Integral) and least <= int(value) < 2**63):
-            raise InputError(f"--{name} must be a whole number from {least} up, not {value!r}.")
+            raise InputError(
+                f"--{name} must be a whole number from {least} up, not {value!r}.", code="bad-option"
+            )
 
 
 def _public_name(choice: Any) -> str:

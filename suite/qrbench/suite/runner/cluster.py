@@ -121,7 +121,8 @@ class Cluster:
 def _refusal(worker: str, found: str) -> InputError:
     return InputError(
         f"Dask worker {worker} has qrbench {found}, but this run has {installation()}. "
-        "Install the same version on every worker, and restart them."
+        "Install the same version on every worker, and restart them.",
+        code="other-version",
     )
 
 

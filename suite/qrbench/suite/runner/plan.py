@@ -145,6 +145,7 @@ def _distinct(found: list[Named], identities: list[Any], kind: str) -> list[Name
     for item, identity in zip(found, identities):
         if seen.setdefault(item.name, identity) != identity:
             raise InputError(
-                f"Two different {kind} are named {item.name!r}. Rename one, or sweep with --set."
+                f"Two different {kind} are named {item.name!r}. Rename one, or sweep with --set.",
+                code="duplicate-name",
             )
     return list({item.name: item for item in found}.values())

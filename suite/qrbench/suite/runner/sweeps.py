@@ -28,7 +28,9 @@ def checked_sweep(given: Mapping[str, object], methods: Sequence[Method]) -> Swe
             settings = {
                 prefix + name for prefix, method in zip(prefixes, methods) for name in method.settings()
             }
-            raise InputError(f"--set: {unknown_name('key', key, {*Scenario.sweep_keys(), *settings})}")
+            raise InputError(
+                f"--set: {unknown_name('key', key, {*Scenario.sweep_keys(), *settings})}", code="unknown-name"
+            )
         if key in (*COLUMNS, *EXTRA_COLUMNS):
             hint = f" Write {owners[0]}.{key}, or *.{key} for every method that has it." if owners else ""
             raise InputError(f"--set {key}: scores.csv has a column of that name already.{hint}")
@@ -40,7 +42,7 @@ def checked_sweep(given: Mapping[str, object], methods: Sequence[Method]) -> Swe
         names = [name for key in sweep if (name := setting_named(key, method))]
         for name in names:
             if names.count(name) > 1:
-                raise InputError(f"--set: two keys set {name!r} of {method.name}.")
+                raise InputError(f"--set: two keys set {name!r} of {method.name}.", code="duplicate-key")
     return sweep
 
 

@@ -30,10 +30,14 @@ def in_edition(scenario: Scenario, edition: int) -> Scenario:
     if scenario.edition in (None, edition):
         return scenario
     if scenario.edition == FIRST:
-        raise InputError(f"This {scenario.name} is of edition 1 of the protocol. Ask for that edition.")
+        raise InputError(
+            f"This {scenario.name} is of edition 1 of the protocol. Ask for that edition.",
+            code="other-edition",
+        )
     if not _has(scenario, edition):
         raise InputError(
-            f"{scenario.name} is not in edition {edition} of the protocol. Choose a new --out for it."
+            f"{scenario.name} is not in edition {edition} of the protocol. Choose a new --out for it.",
+            code="other-edition",
         )
     former = {"factors.drawn": None, "filter.inflation": 1.0, **_first_edition()[scenario.name]}
     return replace(scenario, overrides=former | scenario.overrides, edition=FIRST)

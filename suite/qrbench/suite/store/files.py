@@ -25,7 +25,8 @@ def _patiently(verb: str, path: Path, action: Callable[[], _Outcome]) -> _Outcom
             if not pauses:
                 raise InputError(
                     f"Cannot {verb} {path}: {error.strerror or error}. If another program has it open, close "
-                    "that; then repeat the command. Nothing that was stored is lost."
+                    "that; then repeat the command. Nothing that was stored is lost.",
+                    code="file-in-use",
                 ) from None
             time.sleep(pauses.pop(0))
 

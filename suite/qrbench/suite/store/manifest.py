@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel, ValidationError
 
-from qrbench.errors import InputError
+from qrbench.errors import Coded, InputError
 from qrbench.suite.editions import FIRST, LATEST
 from qrbench.suite.store.cells import plain
 from qrbench.suite.store.files import digest, read_bytes, replacing
@@ -60,9 +60,9 @@ class Manifest(BaseModel):
     def read(cls, folder: Path) -> "Manifest":
         path = folder / MANIFEST
         if not folder.is_dir():
-            raise InputError(f"{folder}: no such result folder.")
+            raise InputError(f"{folder}: no such result folder.", code="no-results")
         if not path.exists():
-            raise InputError(f"{folder}: not a result folder, as it has no {MANIFEST}.")
+            raise InputError(f"{folder}: not a result folder, as it has no {MANIFEST}.", code="no-results")
         stored = read_bytes(path)
         try:
             content = json.loads(stored)
@@ -74,13 +74,18 @@ class Manifest(BaseModel):
             cause = "unexpected content" if isinstance(error, ValidationError | KeyError) else error
             raise DamagedManifestError(
                 f"{path} is damaged ({cause}). Restore it, or repeat the `qrbench run` commands that made "
-                "the folder: they reuse the stored cells."
+                "the folder: they reuse the stored cells.",
+                code="damaged-file",
             ) from None
         if version <= FORMAT_VERSION:
-            raise InputError(f"{path}: edition {edition} of the protocol is unknown here. Upgrade qrbench.")
+            raise InputError(
+                f"{path}: edition {edition} of the protocol is unknown here. Upgrade qrbench.",
+                code="newer-format",
+            )
         raise InputError(
             f"{path}: result format version {version} is newer than version {FORMAT_VERSION}, "
-            "which this qrbench reads. Upgrade qrbench."
+            "which this qrbench reads. Upgrade qrbench.",
+            code="newer-format",
         )
 
     def _as_released(self, folder: Path) -> "Manifest":
@@ -89,7 +94,11 @@ class Manifest(BaseModel):
         self.edition = LATEST if later else FIRST
         if later and (earlier := sorted(self.scenarios.keys() - later.keys())):
             warnings.warn(
-                f"{folder}: {', '.join(earlier)} left out, as an earlier qrbench ran edition 1.", stacklevel=2
+                Coded(
+                    "other-edition",
+                    f"{folder}: {', '.join(earlier)} left out, as an earlier qrbench ran edition 1.",
+                ),
+                stacklevel=2,
             )
             self.scenarios = later
             self.series = {key: series for key, series in self.series.items() if series.scenario in later}

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 
-from qrbench.errors import InputError
+from qrbench.errors import Coded, InputError
 from qrbench.suite.store.manifest import MANIFEST, Manifest
 from qrbench.suite.store.results import Results, current_cells, load_results
 from qrbench.suite.store.table import UNFINISHED
@@ -40,7 +40,8 @@ def merge(folders: Iterable[str | PathLike[str]], out: str | PathLike[str]) -> R
                     finished[place] = complete
     if len({series.core_code for series in store.manifest.series.values()} - {""}) > 1:
         warnings.warn(
-            f"{target} now holds rows from different revisions of qrbench's numerics.", stacklevel=2
+            Coded("old-revision", f"{target} now holds rows from different revisions of qrbench's numerics."),
+            stacklevel=2,
         )
     return load_results(target)
 
@@ -49,24 +50,24 @@ def _joined(manifests: dict[Path, Manifest]) -> Manifest:
     joined = Manifest()
     first_seen: dict[object, tuple[Path, object]] = {}
 
-    def agree(subject: object, version: object, folder: Path, complaint: str) -> None:
+    def agree(subject: object, version: object, folder: Path, complaint: str, code: str) -> None:
         other, known = first_seen.setdefault(subject, (folder, version))
         if known != version:
-            raise InputError(f"Cannot merge {other} and {folder}: {complaint}")
+            raise InputError(f"Cannot merge {other} and {folder}: {complaint}", code=code)
 
     for folder, manifest in manifests.items():
         complaint = "they are of different editions of the protocol, which are never ranked together."
-        agree("edition", manifest.edition, folder, complaint)
+        agree("edition", manifest.edition, folder, complaint, "other-edition")
         joined.edition = manifest.edition
         for name, scenario in manifest.scenarios.items():
             complaint = f"they have different definitions of scenario {name!r}. Rename one, or run it again."
-            agree(("scenario", name), scenario.get("fingerprint"), folder, complaint)
+            agree(("scenario", name), scenario.get("fingerprint"), folder, complaint, "other-definition")
         for key, series in manifest.series.items():
             complaint = (
                 f"they ran method {series.method!r} on {series.scenario!r} with different settings, code "
                 "or versions of qrbench. Repeat the older run to bring it up to date."
             )
-            agree(series.place, key, folder, complaint)
+            agree(series.place, key, folder, complaint, "other-method")
         joined.add_columns(manifest.columns)
         joined.scenarios |= manifest.scenarios
         joined.methods |= manifest.methods

@@ -77,14 +77,16 @@ def current_cells(folder: Path, manifest: Manifest) -> Iterator[Cell]:
     if not packs and read_rows(folder / SCORES):
         raise InputError(
             f"{folder / 'cells'} is missing or empty, so only {SCORES} has the scores. Restore it, or repeat "
-            f"the `qrbench run` command that made the folder: it keeps the present rows in {RETIRED}."
+            f"the `qrbench run` command that made the folder: it keeps the present rows in {RETIRED}.",
+            code="missing-cells",
         )
     for pack in packs:
         contents = pack.read()
         if contents.damaged:
             raise InputError(
                 f"{contents.damaged[0]} is damaged. Restore it, or repeat the `qrbench run` command that "
-                "made the folder: it keeps what is sound and computes the rest again."
+                "made the folder: it keeps what is sound and computes the rest again.",
+                code="damaged-file",
             )
         yield from current(contents.cells.values(), manifest)
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from qrbench.errors import InputError, counted
+from qrbench.errors import Coded, InputError, counted
 from qrbench.suite.editions import chosen_edition
 from qrbench.suite.store.cells import Cell
 from qrbench.suite.store.manifest import MANIFEST, DamagedManifestError, Manifest
@@ -52,7 +52,8 @@ class Store:
             except Timeout:
                 raise InputError(
                     f"{folder} is in use by another qrbench run. Wait for it to end, or choose another "
-                    "--out and join the two with `qrbench merge`."
+                    "--out and join the two with `qrbench merge`.",
+                    code="folder-in-use",
                 ) from None
         try:
             store = cls(folder, edition)
@@ -121,7 +122,8 @@ class Store:
             if (self.folder / SCORES).exists() and not has_cells:
                 raise InputError(
                     f"{self.folder / SCORES} is not from qrbench, or is all that is left of a result folder. "
-                    "Choose another --out."
+                    "Choose another --out.",
+                    code="foreign-file",
                 )
             return Manifest()
         try:
@@ -129,7 +131,8 @@ class Store:
         except DamagedManifestError:
             if not has_cells:
                 raise InputError(
-                    f"{self.folder / MANIFEST} is damaged or not from qrbench. Choose another --out."
+                    f"{self.folder / MANIFEST} is damaged or not from qrbench. Choose another --out.",
+                    code="foreign-file",
                 ) from None
             with _explaining(self.folder):
                 self._set_aside(self.folder / MANIFEST, "Stored cells return as their commands are repeated.")
@@ -142,7 +145,9 @@ class Store:
         for kept in (path, self.folder / SCORES):
             if kept.exists():
                 shutil.copyfile(kept, shelf / kept.name)
-        warnings.warn(f"{path} is damaged; a copy is in {shelf}. {consequence}", stacklevel=2)
+        warnings.warn(
+            Coded("damaged-file", f"{path} is damaged; a copy is in {shelf}. {consequence}"), stacklevel=2
+        )
 
     def _retire(self, leaving: list[tuple[Mapping[str, Any], str]]) -> None:
         if not leaving:
@@ -151,7 +156,10 @@ class Store:
         self._retired.update(content(row) for row, _ in leaving)
         for cause, count in Counter(cause for _, cause in leaving).items():
             warnings.warn(
-                f"Retired {counted(count, 'row')} to {self.folder / RETIRED}, as {cause}.", stacklevel=2
+                Coded(
+                    "rows-retired", f"Retired {counted(count, 'row')} to {self.folder / RETIRED}, as {cause}."
+                ),
+                stacklevel=2,
             )
 
     def _finish(self, pack: bool) -> None:
@@ -181,5 +189,6 @@ def _explaining(folder: Path) -> Iterator[None]:
     except OSError as error:
         raise InputError(
             f"Cannot write to {folder}: {error.strerror or error}. The cells stored so far are kept: "
-            "put that right, then repeat the command to resume."
+            "put that right, then repeat the command to resume.",
+            code="cannot-write",
         ) from None
