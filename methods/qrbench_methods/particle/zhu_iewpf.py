@@ -64,6 +64,7 @@ class ZhuIewpf(Method):
         "a known R, well below Q; a constant linear H; many variables; "
         "the tangent linear where rows have no observations"
     )
+    tangent = True
     cost = "one particle filter pass, linear in the state for a banded Q"
     assumes = ("additive",)
     tunable = {"branch": ("auto", "lower"), "speed": (1.0, 3.0)}
