@@ -204,7 +204,9 @@ def test_the_calibrated_b_is_the_steady_kalman_covariance_and_follows_q():
     f = Filter(simulate(100)[0], 0, "3dvar", Q=Q, R=R)
     for scale in (1, 4):
         np.testing.assert_allclose(
-            f.root @ f.root.T, linalg.solve_discrete_are(F.T, H.T, scale * Q, R), atol=0.05 * scale
+            f.static.root @ f.static.root.T,
+            linalg.solve_discrete_are(F.T, H.T, scale * Q, R),
+            atol=0.05 * scale,
         )
         f.Q.values *= 4
         f.calibrate()
@@ -219,7 +221,7 @@ def test_a_large_state_gets_a_sampled_b_and_4dvar_refuses_it():
         localisation=Localisation(0.4, sites, sites),
     )
     steady = linalg.solve_discrete_are(0.5, 1, 1, 1).item()
-    assert (Filter(problem, 0, "hybrid").root ** 2).sum() / n == pytest.approx(steady, 0.03)
+    assert (Filter(problem, 0, "hybrid").static.root ** 2).sum() / n == pytest.approx(steady, 0.03)
     with pytest.raises(NotApplicableError, match="300 variables"):
         smooth(under(problem, "4dvar"), 1.0, 1.0)
 

@@ -97,8 +97,8 @@ class EmParticle(Method):
             warnings.append(
                 Coded(
                     "few-particles",
-                    f"A sweep renews only {renewed:.1%} of the trajectory: {self.members} particles are too few "
-                    "for this problem, and the estimate is not to be trusted.",
+                    f"A sweep renews only {renewed:.1%} of the trajectory: {self.members} particles are "
+                    "too few for this problem, and the estimate is not to be trusted.",
                 )
             )
         return Estimate(

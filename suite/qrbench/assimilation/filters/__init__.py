@@ -1,1 +1,1 @@
-"""Kalman and ensemble filters. A `Filter` adds the analysis to a `State`, which moves under `Assumptions`."""
+"""Kalman and ensemble filters. `BaseFilter` adds observations to a `State`, and `Filter` an analysis."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qrbench.assimilation.filters.filter import Filter
+from qrbench.assimilation.filters.base import BaseFilter
 from qrbench.assimilation.filters.inflation import add_inflation, inflate, inflate_locally, relax
 from qrbench.assimilation.filters.tapers import follow_at
 from qrbench.errors import DivergedError, InputError
@@ -30,11 +30,11 @@ _LOG_TWO_PI = float(np.log(2 * np.pi))
 
 
 @virtual
-def _update_at(slot: int, f: Filter) -> None: ...
+def _update_at(slot: int, f: BaseFilter) -> None: ...
 
 
 @lean_kernel
-def measure(f: Filter) -> None:
+def measure(f: BaseFilter) -> None:
     """Compare the forecast with the row's observations. Call it again after changing the members."""
     Y, taper = f.Y, f.tapers.observation
     if f.tapers.moves:
@@ -73,7 +73,7 @@ def measure(f: Filter) -> None:
 
 
 @lean_kernel
-def weigh(f: Filter) -> None:
+def weigh(f: BaseFilter) -> None:
     """Set S, whitened, weights and step_loglik from HPH, R and the innovation. The state is untouched."""
     S, R = f.S, f.R
     copy(f.HPH.values, S.values)
@@ -99,7 +99,7 @@ def weigh(f: Filter) -> None:
 
 
 @lean_kernel
-def _contradicts(f: Filter, j: int) -> bool:
+def _contradicts(f: BaseFilter, j: int) -> bool:
     """Whether an observation that S holds to be certain differs from what the others predict for it."""
     envelope = f.S.envelope
     miss, size = f.innovation[j], abs(f.innovation[j]) + abs(f.observations[f.time, j])
@@ -109,7 +109,7 @@ def _contradicts(f: Filter, j: int) -> bool:
 
 
 @lean_kernel
-def analyse(f: Filter) -> None:
+def analyse(f: BaseFilter) -> None:
     """Inflate the measured forecast, assimilate the row, and relax."""
     if not 0 <= f.time < len(f.observations):
         raise InputError("analyse needs a row: call it after a forecast that returned True.")
@@ -134,7 +134,7 @@ def analyse(f: Filter) -> None:
 
 
 @lean_inline
-def _set_residual(f: Filter) -> None:
+def _set_residual(f: BaseFilter) -> None:
     if f.observe.linear or not f.ensemble:
         apply(f.observe, as_column(f.mean), as_column(f.residual))
     else:
@@ -145,7 +145,7 @@ def _set_residual(f: Filter) -> None:
 
 
 @lean_kernel
-def transposed_gain(f: Filter, out: Matrix) -> None:
+def transposed_gain(f: BaseFilter, out: Matrix) -> None:
     """Kᵀ, observations by variables, of the last analysis. For the DEnKF and the ETKF, that of the mean.
 
     The LETKF localises R instead, so for it this is only near the gain that it used.

@@ -8,7 +8,7 @@ and `forecast` is `advance` and `perturb` up to the next observed row, then `mea
 """
 
 from qrbench.assimilation.filters.analysis import analyse, measure
-from qrbench.assimilation.filters.filter import Filter
+from qrbench.assimilation.filters.base import BaseFilter
 from qrbench.assimilation.filters.propagation import advance, perturb
 from qrbench.numerics.compiled import Matrix, Vector, kernel, lean_kernel
 from qrbench.numerics.linalg.dense import (
@@ -21,7 +21,7 @@ from qrbench.numerics.linalg.symmetric import (
 
 
 @lean_kernel
-def forecast(f: Filter) -> bool:
+def forecast(f: BaseFilter) -> bool:
     """Go to the next row that has observations. False when there is none."""
     while advance(f):
         perturb(f)
@@ -32,14 +32,14 @@ def forecast(f: Filter) -> bool:
 
 
 @lean_kernel
-def run(f: Filter) -> None:
+def run(f: BaseFilter) -> None:
     """Filter all remaining rows."""
     while forecast(f):
         analyse(f)
 
 
 @kernel
-def run_scaled(f: Filter, Q_scale: Vector, R_scale: Vector) -> None:
+def run_scaled(f: BaseFilter, Q_scale: Vector, R_scale: Vector) -> None:
     """Filter all remaining rows, with Q and R multiplied by each row's factors."""
     Q, R = f.Q.values.copy(), f.R.values.copy()
     while advance(f):
@@ -54,7 +54,7 @@ def run_scaled(f: Filter, Q_scale: Vector, R_scale: Vector) -> None:
 
 
 @lean_kernel
-def run_whitening(f: Filter, whitened: Matrix, pivots: Matrix) -> None:
+def run_whitening(f: BaseFilter, whitened: Matrix, pivots: Matrix) -> None:
     """Filter all remaining rows, and keep each value's whitened innovation and 1 / its spread."""
     while forecast(f):
         analyse(f)

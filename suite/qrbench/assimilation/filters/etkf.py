@@ -6,7 +6,7 @@ be singular. Where the problem is localised, `Filter` takes the LETKF's analysis
 
 import numpy as np
 
-from qrbench.assimilation.filters.filter import Filter
+from qrbench.assimilation.filters.base import BaseFilter
 from qrbench.assimilation.filters.rotation import rotate
 from qrbench.numerics.compiled import Matrix, kernel
 from qrbench.numerics.linalg.dense import (
@@ -23,7 +23,7 @@ from qrbench.numerics.linalg.symmetric import whiten
 
 
 @kernel
-def update(f: Filter) -> None:
+def update(f: BaseFilter) -> None:
     Z, (n, N) = f.work, f.members.shape
     copy(f.Y, Z)
     whiten(f.S, Z)

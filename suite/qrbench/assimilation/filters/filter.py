@@ -1,62 +1,35 @@
-"""A running filter: a state, and what its last row's observations did to it."""
+"""The filter of each scheme."""
 
-import importlib
 from typing import Any
 
 import numpy as np
 
-from qrbench import checks
-from qrbench.assimilation.estimate import Estimate, States
-from qrbench.assimilation.filters.state import State, start_run
-from qrbench.assimilation.filters.tapers import Tapers
-from qrbench.assimilation.tally import count_filter
-from qrbench.errors import DivergedError, InputError
-from qrbench.numerics.compiled import Matrix, Vector, slot_of
+from qrbench.assimilation.filters import etkf, hybrid, letkf
+from qrbench.assimilation.filters.background import calibrate, root_of
+from qrbench.assimilation.filters.base import BaseFilter
+from qrbench.assimilation.filters.updates import deterministic_update, kalman_update, stochastic_update
+from qrbench.numerics.compiled import Matrix, Vector, kernel, slot_of
 from qrbench.numerics.covariance import Symmetric
-from qrbench.systems.budget import require_steps
 from qrbench.systems.problem import Problem
-from qrbench.systems.variational import SCHEMES, STATIC
+from qrbench.systems.variational import STATIC
 
-_FIXED_SHAPES = {"seen", "mean", "members", "P", "innovation", "residual", "weights"}
+_UPDATES = {"ekf": kalman_update, "enkf": stochastic_update, "denkf": deterministic_update}
+# B is part of the system, so it is the same whatever the seed of a run.
+_CALIBRATION_SEED = 2018
+# An ensemble of pure 3D-Vars loses a partly observed chaotic flow, and its B then grows without bound.
+_CALIBRATION_WEIGHT = 0.5
 
 
-class Filter(State):
+class Filter(BaseFilter):
     """A Kalman or ensemble filter on a problem. A method may change Q, R and the tuning at any time.
 
     In all that is per observation, a missing one has zeros, and S has a row of the identity.
     """
 
-    # Set by `measure`, and scaled by `analyse` where it inflates.
-    forecast_mean: Vector
-    anomalies: Matrix  # of the forecast, also after `analyse`
-    Y: Matrix  # the observed anomalies; a Kalman filter's H P, and L⁻¹ H P after `analyse`
-    H: Matrix  # the Jacobian of the observation operator at the forecast mean
-    innovation: Vector  # y - h(forecast)
-    HPH: Symmetric  # localised
-    cross: Vector  # an ensemble's localised P Hᵀ, at `tapers.rows`
-    tapers: Tapers
-
-    # Set by `analyse`.
-    cycle: int  # analyses so far
-    S: Symmetric  # HPH + R, factorised
-    whitened: Vector  # L⁻¹ innovation, where S = L Lᵀ
-    weights: Vector  # S⁻¹ innovation
-    residual: Vector  # y - h(analysis)
-    step_loglik: float
-    loglik: float
-
-    # The scheme's own: its analysis is the kernel `update` in the module of its name.
-    update_slot: int
-    observation_noise: Matrix
-    perturbations: Matrix  # the stochastic EnKF's last draws from N(0, R)
-    work: Matrix  # scratch, shaped like Y
-
     def __new__(cls, problem: Any = None, rng: Any = None, scheme: Any = None, *_: Any, **more: Any) -> Any:
-        """3D-Var and the hybrid are a subclass, which builds on this module."""
         wanted = getattr(problem, "filter", None) if scheme is None else scheme
-        if cls is Filter and isinstance(problem, Problem) and str(wanted) in STATIC:
-            cls = importlib.import_module("qrbench.assimilation.variational.hybrid").Hybrid
-        return super().__new__(cls)
+        static = cls is Filter and isinstance(problem, Problem) and str(wanted) in STATIC
+        return super().__new__(Hybrid if static else cls)
 
     def __init__(
         self,
@@ -70,83 +43,63 @@ class Filter(State):
         linearise: bool = False,
     ) -> None:
         """Q and R start at the first guesses, in the problem's structures; those given here are fixed."""
-        problem = checks.instance(problem, Problem, "The problem").standardised
-        self.scheme = checks.choice(
-            problem.sequential.filter if scheme is None else scheme, "filter", SCHEMES
-        )
-        members = problem.members if members is None else checks.whole(members, "The number of members", 2)
-        n, p, columns = problem.n, problem.p, 1 if self.scheme == "ekf" else members
-        super().__init__(problem, Q, R, checks.generator(rng), columns, checks.flag(linearise, "linearise"))
-        count_filter(columns)
-        self._cost = (columns + n * self.linearise) * int((~problem.fresh).sum())
-        require_steps(self._cost)
-        if not self.ensemble and problem.filter != "ekf":
-            self.inflation = 1.0  # the problem's makes up for an ensemble's sampling error
+        super().__init__(problem, rng, scheme, members, Q, R, linearise)
         # The two transform filters are one: local where the problem is localised, and global where not.
-        transform = "etkf" if problem.localisation is None else "letkf"
-        analysis = transform if self.scheme in ("etkf", "letkf") else self.scheme
-        self.update_slot = slot_of(importlib.import_module(f"{__package__}.{analysis}").update)
-        self.forecast_mean, self.anomalies = np.zeros(n), np.zeros((n, columns))
-        self.innovation, self.whitened, self.weights, self.residual = np.zeros((4, p))
-        self.observation_noise, self.perturbations = np.zeros((2, p, columns))
-        self.Y, self.work = np.zeros((2, p, columns if self.ensemble else n))
-        constant = self.linearise and problem.observe.constant
-        self.H = problem.observe.jacobian(np.zeros(n)) if constant else np.zeros((p, len(self.identity)))
-        self._localise(problem)
+        transform = etkf.update if problem.localisation is None else letkf.update
+        self.update_slot = slot_of(_UPDATES.get(self.scheme, transform))
 
-    def _localise(self, problem: Problem) -> None:
-        self.localised = self.ensemble and problem.localisation is not None
-        self.tapers = Tapers(problem.localisation if self.localised else None, problem.n, self.R.envelope)
-        self.cross = np.zeros(len(self.tapers.rows.columns))
-        self.HPH, self.S = Symmetric(self.tapers.envelope), Symmetric(self.tapers.envelope)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        """Kernels rely on the shapes that the filter began with, so an array is written into."""
-        held = vars(self).get(name)
-        if held is not None and name in _FIXED_SHAPES:
-            if (new := checks.reals(value, name)).shape != held.shape:
-                raise InputError(f"A filter's {name} has the shape {held.shape}, not {new.shape}.")
-            held[...] = new
-        elif isinstance(held, Symmetric) and not _alike(held, value):
-            raise InputError(f"A filter's {name} cannot be replaced by that: use blend and adopt.")
+class Hybrid(Filter):
+    """What `Filter` makes of "3dvar" and "hybrid". After `analyse`, `cross`, HPH and S hold the whole gain.
+
+    B is calibrated at the start and by `tune`. After a change of Q or R, it stays until `calibrate`.
+    """
+
+    static: hybrid.Static
+
+    def __init__(
+        self, problem: Problem, rng: np.random.Generator | int, scheme: Any = None, **more: Any
+    ) -> None:
+        self._prepare(problem, rng, scheme or problem.filter, more)
+        B = problem.variational.B
+        if B is None:
+            self.calibrate()
         else:
-            super().__setattr__(name, value)
+            self._use(root_of(B))
 
-    def rewind(self, Q: Symmetric, R: Symmetric) -> bool:
-        """Back to the start, untuned, for less than a new filter costs. False if Q or R has other entries."""
-        pairs = (self.Q, Q), (self.R, R)
-        if any(new.operator or new.envelope is not old.envelope for old, new in pairs):
-            return False
-        require_steps(self._cost)
-        count_filter(self.members.shape[1])
-        for old, new in pairs:
-            old.values[:], old.factor[:], old.pivots[:] = new.values, new.factor, new.pivots
-        if self.inflation != 1 or self.rtps or len(self.local_inflation):
-            self.tune(1.0)
-        self.time, self.cycle, self.loglik = -1, 0, 0.0
-        start_run(self)
-        return True
+    def _prepare(self, problem: Problem, rng: np.random.Generator | int, scheme: str, more: Any) -> None:
+        super().__init__(problem, rng, "enkf", **more)
+        self.scheme, self.update_slot = scheme, slot_of(_hybrid_update)
+        self.static = hybrid.Static(self)
 
-    def result(self, estimates: tuple[str, ...], **fields: Any) -> Estimate:
-        """Where a finished filter has arrived, for the quantities named; `fields` override."""
-        if not np.isfinite(self.members).all():
-            raise DivergedError("the filter's state is no longer finite")
-        inflation = self.inflation * self.local_inflation if len(self.local_inflation) else self.inflation
-        found: dict[str, Any] = {
-            "Q": self.Q.current(),
-            "R": self.R.current(),
-            "inflation": inflation,
-            "relaxation": self.rtps,
-        }
-        record = self.record
-        common: dict[str, Any] = {
-            "history": record.history[~np.isnan(record.history[:, 0])],
-            "repaired": self.Q.repairs + self.R.repairs > 0,
-            "states": States(record.means, record.variances) if len(record.means) else None,
-        }
-        chosen = {name: found[checks.choice(name, "quantity", found)] for name in estimates}
-        return Estimate(**(chosen | common | fields))
+    def _use(self, root: Matrix) -> None:
+        self.static.root, self.static.known = root, False
+
+    def calibrate(self) -> None:
+        """Make B the mean forecast covariance of a hybrid ensemble under the present Q, R and tuning."""
+        problem, rng = self.problem.replace(keep_states=False), np.random.default_rng(_CALIBRATION_SEED)
+        given = {"members": self.members.shape[1], "Q": self.Q.current(), "R": self.R.current()}
+
+        def start(root: Matrix) -> Hybrid:
+            other = Hybrid.__new__(Hybrid)
+            other._prepare(problem, rng, "hybrid", given)
+            other.static.weight = _CALIBRATION_WEIGHT
+            for name in ("inflation", "local_inflation", "additive_inflation", "rtpp", "rtps"):
+                setattr(other, name, getattr(self, name))
+            other._use(root)
+            return other
+
+        rows = self.model.row, self.observe.row
+        root, self.analysis_root = calibrate(start, Hybrid._use, problem.n)
+        self.model.row, self.observe.row = rows
+        self._use(root)
+
+    def tune(self, inflation: float | Vector | None, relaxation: float | None = None) -> None:
+        super().tune(inflation, relaxation)
+        if self.problem.variational.B is None and (inflation is not None or relaxation is not None):
+            self.calibrate()
 
 
-def _alike(held: Symmetric, new: Any) -> bool:
-    return isinstance(new, type(held)) and np.array_equal(new.envelope.first, held.envelope.first)
+@kernel
+def _hybrid_update(f: Hybrid) -> None:
+    hybrid.update(f, f.static)

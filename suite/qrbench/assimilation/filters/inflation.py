@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from qrbench.assimilation.filters.filter import Filter
+from qrbench.assimilation.filters.base import BaseFilter
 from qrbench.numerics.compiled import lean_kernel
 from qrbench.numerics.compiled.random import fill_centred
 from qrbench.numerics.linalg.dense import rescale, row_dot
 
 
 @lean_kernel
-def inflate(f: Filter, factor: float) -> None:
+def inflate(f: BaseFilter, factor: float) -> None:
     """Multiply a measured forecast's covariance, and what `measure` took from it."""
     rescale(f.HPH.values, factor)
     if f.ensemble:
@@ -25,19 +25,19 @@ def inflate(f: Filter, factor: float) -> None:
 
 
 @lean_kernel
-def stretch(f: Filter, i: int) -> float:
+def stretch(f: BaseFilter, i: int) -> float:
     """By how much inflation multiplies the forecast error of variable i."""
     return np.sqrt(f.inflation * (f.local_inflation[i] if len(f.local_inflation) else 1.0))
 
 
 @lean_kernel
-def inflate_locally(f: Filter) -> None:
+def inflate_locally(f: BaseFilter) -> None:
     for i in range(len(f.local_inflation)):
         _scale_variable(f, i, np.sqrt(f.local_inflation[i]))
 
 
 @lean_kernel
-def _scale_variable(f: Filter, i: int, factor: float) -> None:
+def _scale_variable(f: BaseFilter, i: int, factor: float) -> None:
     if f.ensemble:
         for m in range(f.members.shape[1]):
             f.members[i, m] = f.mean[i] + factor * (f.members[i, m] - f.mean[i])
@@ -48,7 +48,7 @@ def _scale_variable(f: Filter, i: int, factor: float) -> None:
 
 
 @lean_kernel
-def add_inflation(f: Filter) -> None:
+def add_inflation(f: BaseFilter) -> None:
     if f.additive_inflation <= 0.0:
         return
     if f.ensemble:
@@ -63,7 +63,7 @@ def add_inflation(f: Filter) -> None:
 
 
 @lean_kernel
-def relax(f: Filter) -> None:
+def relax(f: BaseFilter) -> None:
     """To the prior perturbations (Zhang et al. 2004), then to the prior spread (Whitaker and Hamill 2012).
 
     A Kalman filter has no perturbations, so only the second applies to it.

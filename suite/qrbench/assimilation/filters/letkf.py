@@ -7,7 +7,7 @@ problem is not localised, `Filter` takes the ETKF's analysis instead.
 
 import numpy as np
 
-from qrbench.assimilation.filters.filter import Filter
+from qrbench.assimilation.filters.base import BaseFilter
 from qrbench.assimilation.filters.local import gather, most_observations
 from qrbench.assimilation.filters.rotation import rotate
 from qrbench.numerics.compiled import Matrix, Vector, inline, kernel, poll
@@ -24,7 +24,7 @@ _WEIGHTS = 2 / np.pi * _STEP * np.cosh(_POSITIONS) * np.r_[0, np.ones(_NODES - 2
 
 
 @kernel
-def update(f: Filter) -> None:
+def update(f: BaseFilter) -> None:
     N, most = f.members.shape[1], most_observations(f)
     Z, misfit, factor = np.zeros((most + 3, N)), np.zeros(most + 3), np.empty((most, most))
     longest = min(N, most + 1)

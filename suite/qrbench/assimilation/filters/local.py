@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qrbench.assimilation.filters.filter import Filter
+from qrbench.assimilation.filters.base import BaseFilter
 from qrbench.numerics.compiled import Matrix, Vector, inline, kernel
 from qrbench.numerics.linalg.symmetric import entry
 
@@ -11,7 +11,7 @@ _LEAST_ERROR = 1e-10
 
 
 @kernel
-def most_observations(f: Filter) -> int:
+def most_observations(f: BaseFilter) -> int:
     """The most that lie around any variable, in any row."""
     if f.tapers.moves:
         return f.tapers.neighbours.most
@@ -22,7 +22,7 @@ def most_observations(f: Filter) -> int:
 
 
 @kernel
-def gather(f: Filter, i: int, Z: Matrix, misfit: Vector, factor: Matrix) -> int:
+def gather(f: BaseFilter, i: int, Z: Matrix, misfit: Vector, factor: Matrix) -> int:
     """Set Z = W Y and misfit = W innovation, and return how many rows that fills.
 
     Wᵀ W = √ρ R⁻¹ √ρ / (N - 1), with R cut down to the observations seen around variable i.
@@ -52,7 +52,7 @@ def gather(f: Filter, i: int, Z: Matrix, misfit: Vector, factor: Matrix) -> int:
 
 
 @inline
-def _factorise_row(f: Filter, first: int, slot: int, row: int, factor: Matrix) -> float:
+def _factorise_row(f: BaseFilter, first: int, slot: int, row: int, factor: Matrix) -> float:
     """Fill a row left of the diagonal, which holds reciprocals; return the squared length of that part."""
     columns, k, length = f.tapers.rows.columns, 0, 0.0
     for s in range(first, slot):

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from qrbench.assimilation.filters.filter import Filter
+from qrbench.assimilation.filters.base import BaseFilter
 from qrbench.numerics.compiled import Matrix, Vector, inline, kernel
 from qrbench.numerics.compiled.random import fill_normal
 
 
 @kernel
-def rotate(f: Filter) -> None:
+def rotate(f: BaseFilter) -> None:
     mirrors = random_mirrors(f)
     reflect(mirrors, f.members)
     if f.rtpp != 0.0:  # which pairs each member with its forecast
@@ -16,7 +16,7 @@ def rotate(f: Filter) -> None:
 
 
 @kernel
-def random_mirrors(f: Filter) -> Matrix:
+def random_mirrors(f: BaseFilter) -> Matrix:
     """One reflection swaps the mean with the first member; random ones mix the others (Stewart 1980)."""
     N = f.members.shape[1]
     mirrors = np.empty((N + 1, N))

@@ -1,15 +1,21 @@
-"""Where a filter is: its row, and its ensemble or its mean and covariance."""
+"""What a filter assumes, and where it is: its row, and its ensemble or its mean and covariance."""
+
+from typing import Any
 
 import numpy as np
 
+from qrbench import checks
 from qrbench.assimilation.estimate import HISTORY_COLUMNS, LONGEST_HISTORY
-from qrbench.assimilation.filters.assumptions import Assumptions
 from qrbench.assimilation.limits import LARGEST_DENSE
 from qrbench.errors import InputError, NotApplicableError
 from qrbench.numerics.compiled import Flags, Matrix, Struct, Tensor, Vector, lean_kernel
 from qrbench.numerics.compiled.random import Random
-from qrbench.numerics.covariance import Symmetric
+from qrbench.numerics.covariance import Structure, Symmetric, covariance_matrix
+from qrbench.numerics.covariance.adaptive import Covariance
+from qrbench.numerics.covariance.validation import by_entries
 from qrbench.numerics.linalg.symmetric import add_draws, add_to_dense, factorise
+from qrbench.systems.noise import PLAIN, Noise
+from qrbench.systems.operators import Operator
 from qrbench.systems.problem import Problem
 
 
@@ -27,8 +33,24 @@ class Record(Struct):
         self.stride = -(-problem.steps // (LONGEST_HISTORY - 1))
 
 
-class State(Assumptions):
-    """`advance` and `perturb` move it."""
+class State(Struct):
+    """`advance` and `perturb` move it. A method may change Q, R and the tuning at any time."""
+
+    model: Operator
+    observe: Operator
+    observations: Matrix
+    Q: Covariance
+    R: Covariance
+    G: Noise  # without terms if Q is added as it is
+    fresh: Flags  # the rows that start a run
+
+    # The tuning, which `analyse` applies. Inflation multiplies variances.
+    inflation: float
+    local_inflation: Vector  # one factor a variable; empty if none
+    additive_inflation: float  # a variance added to each variable of the forecast
+    rtpp: float
+    rtps: float
+    rotate: bool  # of the square-root schemes: a random rotation of the analysis
 
     time: int  # the current row
     seen: Flags
@@ -67,7 +89,11 @@ class State(Assumptions):
             raise NotApplicableError(f"it needs n x n matrices, and {n} variables are past {LARGEST_DENSE}")
         if problem.prior_cov is None:
             raise InputError("This filter needs a prior; the problem's is diffuse.")
-        super().__init__(problem, Q, R)
+        self.problem, self.G, self.fresh = problem, problem.G or PLAIN, problem.fresh
+        self.model, self.observe, self.observations = problem.model, problem.observe, problem.observations
+        self.Q = _covariance(problem.Q_structure, problem.Q0, Q, "Q")
+        self.R = _covariance(problem.R_structure, problem.R0, by_entries(R), "R")
+        self.inflation, self.local_inflation = problem.inflation, np.empty(0)
         self.time, self.seen = -1, np.zeros(problem.p, bool)
         self.random, self.record = Random(rng), Record(problem)
         self.members, self.previous, self.noise = np.zeros((3, n, columns))
@@ -81,6 +107,23 @@ class State(Assumptions):
         self.prior_mean, self.prior = problem.prior_mean, problem.prior_cov
         factorise(self.prior)
         start_run(self)
+
+    def tune(self, inflation: float | Vector | None, relaxation: float | None = None) -> None:
+        """Take over an estimate's inflation and relaxation."""
+        n = self.problem.n
+        if inflation is not None:
+            factors = checks.reals(inflation, "The inflation", finite=True)
+            if factors.shape not in ((), (n,)) or not (factors > 0).all():
+                raise InputError(f"The inflation must be one positive number, or {n} of them.")
+            self.inflation = 1.0 if factors.ndim else factors.item()
+            self.local_inflation = factors if factors.ndim else np.empty(0)
+        self.rtps = 0.0 if relaxation is None else checks.number(relaxation, "The relaxation")
+
+
+def _covariance(structure: Structure, guess: Symmetric, given: Any, name: str) -> Covariance:
+    if given is None:
+        return Covariance(structure, guess)
+    return Covariance.fixed(covariance_matrix(given, structure.size, name))
 
 
 @lean_kernel

@@ -4,12 +4,11 @@ import numpy as np
 
 from qrbench import checks
 from qrbench.assimilation.estimate import States
-from qrbench.assimilation.filters.filter import Filter
+from qrbench.assimilation.filters.background import root_of
+from qrbench.assimilation.filters.filter import Filter, Hybrid
 from qrbench.assimilation.smoothers.ensemble import EnsembleSmoother
 from qrbench.assimilation.smoothers.passes import Smoothed
 from qrbench.assimilation.variational import four_d, ienks
-from qrbench.assimilation.variational.background import root_of
-from qrbench.assimilation.variational.hybrid import Hybrid
 from qrbench.errors import DivergedError
 from qrbench.numerics.compiled import Vector
 from qrbench.numerics.covariance import Symmetric

@@ -8,12 +8,12 @@ of the inverse Hessian.
 import numpy as np
 
 from qrbench.assimilation.filters.analysis import measure, weigh
-from qrbench.assimilation.filters.ekf import update
+from qrbench.assimilation.filters.descent import restart, settled
 from qrbench.assimilation.filters.filter import Filter
 from qrbench.assimilation.filters.inflation import inflate_locally
 from qrbench.assimilation.filters.propagation import advance, perturb
 from qrbench.assimilation.filters.state import start_run
-from qrbench.assimilation.variational.descent import restart, settled
+from qrbench.assimilation.filters.updates import kalman_update
 from qrbench.assimilation.variational.windows import Windows, record_innovation
 from qrbench.numerics.compiled import Flags, Matrix, Tensor, Vector, kernel, lean_kernel
 from qrbench.numerics.linalg.dense import add, as_column, copy, product, rescale, row_dot, transposed_product
@@ -129,7 +129,7 @@ def _forward(f: Filter, w: FourD, c: int, known: int, assimilate_from: int) -> N
                     w.W[slot, j].fill(0.0)
             copy(w.forecasts[slot], f.mean)
             weigh(f)
-            update(f)
+            kalman_update(f)
             whiten(f.S, w.W[slot])
             copy(f.whitened, w.whitened[slot])
         if k > known:

@@ -9,12 +9,12 @@ iterations come from a small bundle, and the anomalies assimilate perturbed obse
 import numpy as np
 
 from qrbench.assimilation.filters.analysis import measure, weigh
+from qrbench.assimilation.filters.descent import restart, settled, size_beside
 from qrbench.assimilation.filters.etkf import shrinkage
 from qrbench.assimilation.filters.filter import Filter
 from qrbench.assimilation.filters.inflation import stretch
 from qrbench.assimilation.filters.propagation import advance, moments, perturb
 from qrbench.assimilation.filters.rotation import random_mirrors, reflect
-from qrbench.assimilation.variational.descent import restart, settled, size_beside
 from qrbench.assimilation.variational.windows import Windows, record_innovation
 from qrbench.numerics.compiled import Matrix, Tensor, kernel, lean_kernel
 from qrbench.numerics.compiled.random import fill_centred

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from qrbench.assimilation.filters.descent import Descent
 from qrbench.assimilation.filters.filter import Filter
 from qrbench.assimilation.limits import MEMORY_LIMIT
-from qrbench.assimilation.variational.descent import Descent
 from qrbench.errors import NotApplicableError
 from qrbench.numerics.compiled import Flags, Indices, Matrix, Struct, Tensor, Vector, lean_kernel
 from qrbench.systems.problem import Problem

@@ -72,7 +72,8 @@ def conclude(sweep: Sweep, batches: Sequence[Batch]) -> tuple[Estimate, Vector]:
         estimate.warnings.append(
             Coded(
                 "not-settled",
-                f"{listed(space.names[far])} had not settled by the last pass. Start again from this estimate.",
+                f"{listed(space.names[far])} had not settled by the last pass. "
+                "Start again from this estimate.",
             )
         )
     estimate.converged = not estimate.warnings

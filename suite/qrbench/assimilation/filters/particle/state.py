@@ -17,6 +17,7 @@ class Particles(Filter):
         if prior is not None and prior.operator:  # the proposals read its entries
             problem = problem.replace(prior_cov=by_entries(prior))
         super().__init__(problem, *args, **keywords)
+        self.update_slot = 0
 
     def _localise(self, problem: Problem) -> None:
         """There is no sample covariance to keep room for, or to taper."""
@@ -24,4 +25,3 @@ class Particles(Filter):
             raise NotApplicableError(f"a particle filter needs {ASSUMPTIONS['additive']}")
         if self.Q.operator:
             raise NotApplicableError(f"a particle filter needs {ASSUMPTIONS['entries']}")
-        self.update_slot = 0

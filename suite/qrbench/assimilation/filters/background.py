@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from qrbench.assimilation.filters.analysis import analyse
+from qrbench.assimilation.filters.base import BaseFilter
 from qrbench.assimilation.filters.cycle import forecast
-from qrbench.assimilation.filters.filter import Filter
 from qrbench.assimilation.limits import LARGEST_DENSE, MEMORY_LIMIT
 from qrbench.errors import DivergedError, NotApplicableError
 from qrbench.numerics.compiled import Matrix
@@ -50,7 +50,9 @@ class Average:
         return root_of(Symmetric.of(np.tril(self.total))) if self.dense else self.total
 
 
-def calibrate(start: Callable[[Matrix], Filter], use: Callable[..., None], n: int) -> tuple[Matrix, Matrix]:
+def calibrate(
+    start: Callable[[Matrix], BaseFilter], use: Callable[..., None], n: int
+) -> tuple[Matrix, Matrix]:
     """The time-mean covariances of the forecast and of the analysis, when B is the first of them.
 
     `start(Z)` makes an ensemble of perturbed analyses, and `use(f, Z)` changes its B. Each stage runs on the
