@@ -139,16 +139,20 @@ def test_a_fixed_covariance_is_held():
 
 
 @pytest.mark.parametrize(
-    ("q", "r", "share", "opening"),
-    [(1, 10, 0.5, "R j"), (20, 1, 0.5, "Q j"), (1, 1e3, 0.2, "R j"), (1e3, 1, 0.2, "Q j")],
+    ("q", "r", "share", "moving"),
+    [(1, 10, 0.5, "R"), (20, 1, 0.5, "Q"), (1, 1e3, 0.2, "R"), (1e3, 1, 0.2, "Q")],
 )
-def test_a_jump_is_found_named_measured_and_followed(q, r, share, opening):
+def test_a_jump_is_found_named_measured_and_followed(q, r, share, moving):
     twin = jumping(q, r, share)
     problem = twin.problem.replace(drifts=False)
     white = qrbench.fit(load_method("em-fast"), problem, np.random.default_rng(0))
     found = find_drift(problem, white.Q, white.R)
     size, error = map(float, re.search(r"of (\S+) ± (\S+)", found.sentence.replace(",", "")).groups())
-    assert found.sentence.startswith(opening) and found.evident
+    assert (
+        found.sentence.code == "drift"
+        and found.drift.moving[0] == moving
+        and getattr(found.drift, f"{moving}_jumps")
+    )
     assert abs(np.log(size / (q * r))) < 2 * error / size < 2
     assert found.gain == pytest.approx(found.followed.loglik - white.loglik)
     assert over_oracle(twin, found) < 1.05
@@ -183,7 +187,7 @@ def test_a_right_model_has_no_drift_unless_one_is_asked_for():
     twin = twin_of("linear-2d")
     assert find_drift(twin.problem, twin.Q, twin.R) is None
     found = find_drift(twin.problem, twin.Q, twin.R, asked=True)
-    assert not found.evident and found.sentence == "The data show no change in Q or R."
+    assert not found.evident and found.sentence.code == "no-clear-sign"
     assert over_oracle(twin, found) < 1.005
 
 

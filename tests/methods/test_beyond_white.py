@@ -107,14 +107,14 @@ def test_outliers_are_found_under_a_known_variance():
 def test_gaussian_errors_get_the_estimate_of_em_eks():
     problem, _ = simulate(200, missing=0.1)
     found, expected = (run(name, problem, iterations=15) for name in ("em-student", "em-eks"))
-    assert found.extension is None and "no tails" in found.findings[0]
+    assert found.extension is None and found.findings[0].code == "no-extension"
     assert_allclose(found.Q, expected.Q, 1e-6)
     assert_allclose(found.R, expected.R, 1e-6)
 
 
 def test_a_budget_that_ends_early_is_no_finding_of_gaussian_errors():
     found = run("em-student", simulate(50, budget=2.0)[0])
-    assert not found.findings and "stopped before" in found.warnings[0]
+    assert not found.findings and found.warnings[0].code == "not-tested"
 
 
 def test_one_step_of_the_bias_filter():
@@ -140,7 +140,7 @@ def test_its_analysis_is_a_kalman_one_on_the_sum_of_both_covariances(inflation):
     found = run("dee-da-silva", problem, multiple=0.3)
     assert_allclose(found.states.mean[-1], x, 1e-8)
     assert_allclose(found.extension.bias, -np.mean(biases[14:], axis=0), 1e-8)
-    assert "fewer sensors" in found.warnings[0]
+    assert found.warnings[0].code == "hardly-identified"
 
 
 @pytest.mark.parametrize("scheme", ["ekf", "etkf"])
@@ -153,7 +153,7 @@ def test_the_bias_per_step_is_found_from_every_third_step(scheme):
     found = run("dee-da-silva", problem.replace(observations=y))
     assert_allclose(found.extension.bias, bias, atol=0.06)
     assert found.Q is None and not found.warnings
-    assert "too short" in run("dee-da-silva", problem.replace(observations=y[:300])).warnings[0]
+    assert run("dee-da-silva", problem.replace(observations=y[:300])).warnings[0].code == "not-settled"
 
 
 def correlated_pass(problem, Q, R, X, lags):

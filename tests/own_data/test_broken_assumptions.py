@@ -11,7 +11,9 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import qrbench
 from qrbench import InputError
-from qrbench.own_data.summary import summary
+from qrbench.errors import codes
+from qrbench.estimation.extending.findings import NAMES
+from qrbench.own_data.summary import extension_advice, extension_lines
 
 F = np.array([[0.6, 0.3], [-0.3, 0.5]])
 MODEL = {"model": {"F": F}, "Q": {"structure": "diagonal"}, "R": {"structure": "diagonal"}}
@@ -39,7 +41,7 @@ def assert_covers(result, name, true):
 def test_white_errors_get_no_extension():
     results = [qrbench.estimate(observed(*errors(seed)), MODEL) for seed in range(4)]
     assert [result.extension for result in results] == [None] * 4
-    assert "no reason to doubt" in results[0].findings[0]
+    assert results[0].findings[0].code == "no-extension"
     assert results[0].to_dict()["extension"] is None
 
 
@@ -51,8 +53,8 @@ def test_a_bias_is_found_and_q_stays_white_until_it_is_asked_for():
     assert_covers(offered, "bias", [1.5, -1.0])
     assert_allclose(offered.Q, white.Q, rtol=0.01)
     assert offered.loglik == pytest.approx(white.loglik, abs=0.01)
-    assert "cannot tell this from a bias of the sensors" in offered.findings[0]
-    assert "[extensions] bias = true" in summary(offered, offered._problem)
+    assert offered.findings[0].code == "bias" and NAMES["sensor_bias"] in offered.findings[0]
+    assert extension_advice(offered)[0] in str(offered)
     assert json.loads(json.dumps(offered.to_dict()))["extension"]["bias"] == offered.extension.bias.tolist()
 
     asked = qrbench.estimate(y, MODEL | {"extensions": {"bias": True}})
@@ -112,7 +114,7 @@ def test_a_cross_covariance_is_found_only_where_it_can_show():
         observed(eta[:, :1], 0.8 * eta[:, :1] + 0.6 * own[:, :1], [[0.9]]), {"model": {"F": 0.9}}
     )
     assert scalar.extension is None
-    assert "cannot show a correlation between the model's errors and the sensors'" in scalar.findings[-1]
+    assert scalar.findings[-1].code == "cannot-show" and NAMES["cross"] in scalar.findings[-1]
 
 
 def test_a_jump_is_followed_and_not_taken_for_heavy_tails():
@@ -129,12 +131,12 @@ def test_a_jump_is_followed_and_not_taken_for_heavy_tails():
 
 def test_what_cannot_be_done_is_said():
     y = observed(*errors())
-    assert "fewer than 30 observed rows" in qrbench.estimate(y[:12], MODEL).findings[0]
-    with pytest.raises(InputError, match="cannot fit bias, as there are fewer than 30"):
+    assert codes(qrbench.estimate(y[:12], MODEL).findings) == ["not-tested"]
+    with pytest.raises(InputError, match=r"bias.* 30 "):
         qrbench.estimate(y[:12], MODEL | {"extensions": {"bias": True}})
     with pytest.raises(InputError, match="outliers"):
         qrbench.estimate(y, MODEL | {"extensions": {"outliers": True}})
-    with pytest.raises(InputError, match="R_tails cannot go with"):
+    with pytest.raises(InputError, match=r"R_memory.*R_tails"):
         qrbench.estimate(y, MODEL | {"extensions": {"R_tails": True, "R_memory": True}})
     other = qrbench.estimate(y, MODEL | {"extensions": {"bias": True}}, "em-fast")
     assert "extension-not-fitted" in other.warning_codes
@@ -147,14 +149,14 @@ def test_rare_spikes_leave_the_ordinary_errors_their_size():
     assert result.extension.kinds == ("R_tails",)
     assert_covers(result, "outlier_share", 0.03)
     assert_allclose([result.extension.Q.values, result.extension.R.values], 1, rtol=0.3)
-    assert "of their errors are" in result.findings[0]
+    assert result.findings[0].code == "r-tails"
 
 
 def test_a_random_walks_drift_is_no_bias_of_its_sensor():
     eta, epsilon = errors(7, 1)
     findings = qrbench.estimate(observed(eta + 0.5, epsilon, [[1.0]]), {"model": {"F": 1.0}}).findings
-    assert "cannot tell" not in findings[0]
-    assert "cannot show a bias of the sensors" in findings[1]
+    assert codes(findings)[:2] == ["bias", "cannot-show"]
+    assert [NAMES["sensor_bias"] in each for each in findings[:2]] == [False, True]
 
 
 def test_a_large_full_q_sheds_the_bias_from_its_covariances_too():
@@ -190,3 +192,65 @@ def test_a_sensors_bias_is_in_its_own_units_where_errors_are_reported():
     result = qrbench.estimate(table, model)
     assert result.extension.kinds == ("sensor_bias",)
     assert_covers(result, "sensor_bias", [0, 3e-5])
+
+
+def only(**asked):
+    return {"extensions": dict.fromkeys([*NAMES, "drift"], False) | asked}
+
+
+@pytest.mark.parametrize(
+    ("bounds", "bound"), [({"initial": 0.3, "upper": 0.5}, 0.5), ({"initial": 1, "lower": 0.97}, 0.97)]
+)
+def test_a_parameter_at_its_bound_keeps_its_warning_and_an_error(bounds, bound):
+    eta, epsilon = errors(11, 1)
+    model = {"model": {"F": [["a"]]}, "parameters": {"a": bounds}} | only(bias=True)
+    result = qrbench.estimate(observed(eta + 0.5, epsilon, [[0.9]]), model)
+    assert result.parameters["a"] == pytest.approx(bound) and 0.003 < result.parameters_stderr["a"] < 0.1
+    assert result.warning_codes.count("at-bound") == 1
+    assert result.to_dict()["extension_stderr"]["parameters"] == result.parameters_stderr
+
+
+def test_a_parameter_leaves_the_bound_to_which_the_bias_had_driven_it():
+    eta, epsilon = errors(11, 1)
+    y = observed(eta + 2, epsilon, [[0.6]])
+    model = {"model": {"F": [["a"]]}, "parameters": {"a": {"initial": 0.5, "upper": 0.9}}}
+    assert "at-bound" in qrbench.estimate(y, model, "em-fast").warning_codes
+    result = qrbench.estimate(y, model | only(bias=True))
+    assert abs(result.parameters["a"] - 0.6) < 3 * result.parameters_stderr["a"] < 0.3
+    assert "at-bound" not in result.warning_codes
+
+
+def test_a_variance_at_zero_keeps_its_warning_and_an_error():
+    noise = np.diff(errors(12, 1)[1], axis=0)  # its negative correlation leaves nothing for Q
+    result = qrbench.estimate(3 + noise, {"model": {"F": 0.9}} | only(bias=True))
+    assert "at-zero" in result.warning_codes and result.Q.item() < 1e-3 < result.Q_stderr.item()
+
+
+def test_a_memory_that_is_asked_for_and_is_zero_is_fitted():
+    y = observed(*errors(0, 1), [[1.0]])
+    result = qrbench.estimate(y, {"model": {"F": 1.0}} | only(Q_memory=True))
+    assert result.extension.Q_memory == 0 and result.to_dict()["extension"]["Q_memory"] == 0
+    assert result.findings[0].code == "no-clear-sign" and not result.warnings
+
+
+def test_a_bias_that_an_unknown_offset_hides_is_not_identified():
+    eta, epsilon = errors(13)
+    model = MODEL | {"model": {"F": F, "offset": ["c", 0.0]}, "parameters": {"c": 0.1}} | only(bias=True)
+    result = qrbench.estimate(observed(eta + 1, epsilon), model)
+    assert result.to_dict()["extension_stderr"]["bias"] == [None, pytest.approx(0.04, abs=0.02)]
+    assert "0 ± 0" not in str(result) and extension_lines(result)[0]["standard error"] == "not identified"
+
+
+def test_a_second_bias_that_is_asked_for_is_dropped_with_its_reason():
+    eta, epsilon = errors()
+    result = qrbench.estimate(observed(eta + 1, epsilon), MODEL | only(bias=True, sensor_bias=True))
+    assert result.warning_codes == ["extension-not-fitted"] and NAMES["bias"] in result.warnings[0]
+
+
+@pytest.mark.parametrize("asked", [{}, {"R_tails": True}])
+def test_no_tails_are_fitted_to_rounding(asked):
+    y = np.round(2 * observed(*0.06 * errors(14, 1), [[0.95]])) / 2
+    result = qrbench.estimate(y, {"model": {"F": 0.95}, "extensions": asked})
+    assert len(np.unique(y)) == 3 and not (result.extension and result.extension.heavy)
+    assert "rounded" in result.warning_codes and not {"outlier", "heavy-tails"} & set(result.warning_codes)
+    assert result.warning_codes.count("extension-not-fitted") == len(asked)

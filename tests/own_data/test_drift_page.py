@@ -35,7 +35,8 @@ def result():
 def test_the_page_says_what_was_found_and_the_table_holds_the_truth(result, tmp_path, caplog):
     page = result.save(tmp_path).read_text("utf-8")
     assert not caplog.messages  # such as matplotlib's about fonts, on an axis of dates
-    assert "R jumps by a factor of" in page and "&lt;b&gt;" in page and "figures/drift.png" in page
+    assert result.extension.drift.R_jumps and result.findings[0] in page
+    assert "&lt;b&gt;" in page and "figures/drift.png" in page
     table, R = pd.read_csv(tmp_path / "drift.csv"), np.repeat([4.0, 100.0, 4.0], 200)
     assert list(table) == ["time", "Q", "Q_low", "Q_high", "R", "R_low", "R_high"]
     assert table.time[31] == "2020-02-01"

@@ -1,7 +1,18 @@
 import numpy as np
 
-from qrbench import Estimate, Extension, InputError, Method, Problem
-from qrbench.toolkit import Filter, Indices, Vector, advance, analyse, kernel, linalg, measure, perturb, weigh
+from qrbench import Coded, Estimate, Extension, InputError, Method, Problem
+from qrbench.toolkit import (
+    Filter,
+    Indices,
+    Vector,
+    advance,
+    analyse,
+    kernel,
+    linalg,
+    measure,
+    perturb,
+    weigh,
+)
 from qrbench_methods._systems import counted_steps
 
 # b closes at most `multiple` of its gap in a cycle, so it needs this many times 1 / `multiple` cycles.
@@ -43,17 +54,18 @@ class DeeDaSilva(Method):
         cycles = int(np.count_nonzero(steps))
         _follow(f, self.multiple, steps, cycles // 2, bias)
         bias /= cycles - cycles // 2
-        finding = (
+        finding = Coded(
+            "bias",
             f"The model's bias per step has a mean of {bias.mean():.3g} and a largest size of "
-            f"{abs(bias).max():.3g}, if the sensors have none. It was not tested against chance."
+            f"{abs(bias).max():.3g}, if the sensors have none. It was not tested against chance.",
         )
         warnings = []
         if problem.p < problem.n:
-            warnings.append(
-                "There are fewer sensors than variables, so other biases may fit the data as well."
-            )
+            text = "There are fewer sensors than variables, so other biases may fit the data as well."
+            warnings.append(Coded("hardly-identified", text))
         if self.multiple * cycles < _TO_SETTLE:
-            warnings.append("The record is too short for the bias to settle: try a larger multiple.")
+            text = "The record is too short for the bias to settle: try a larger multiple."
+            warnings.append(Coded("not-settled", text))
         return f.result((), extension=Extension(bias=bias), findings=[finding], warnings=warnings)
 
 

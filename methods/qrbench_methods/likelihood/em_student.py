@@ -4,7 +4,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
-from qrbench import Estimate, Extension, InputError, Method, Problem, Symmetric
+from qrbench import Coded, Estimate, Extension, InputError, Method, Problem, Symmetric
 from qrbench.toolkit import Matrix, WeightedSmoother, iterate_em, kalman_refusal, pass_cap, smoother
 
 # The range of ν: R must have a variance, and past the upper end no filter could tell it from a Gaussian.
@@ -57,28 +57,25 @@ class EmStudent(Method):
         return kalman_refusal(problem)
 
     def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:
-        apart, passes = (
-            _diagonal(problem) if self.apart is None else self.apart,
-            pass_cap(problem, self.iterations),
-        )
+        apart = _diagonal(problem) if self.apart is None else self.apart
+        passes = pass_cap(problem, self.iterations)
         student = _Student(problem, apart, self.freedom, min(_FIRST_LOOK, passes))
         found = iterate_em(problem, lambda _: student, passes, self.tol, False)
         assert found.history is not None and found.R is not None
         found.loglik, found.history[:, -1] = None, np.nan  # that of a weighted Gaussian is not the t's
         if not student.misfits.any():
-            found.warnings.append("It stopped before it could look for heavy tails.")
+            found.warnings.append(Coded("not-tested", "It stopped before it could look for heavy tails."))
             return found
         if np.isinf(nu := student.freedom):
-            found.findings.append("The observation errors show no tails heavier than a Gaussian's.")
+            text = "The observation errors show no tails heavier than a Gaussian's."
+            found.findings.append(Coded("no-extension", text))
             return found
         found.extension = Extension(R_tails=nu, outliers_apart=apart, R=found.R.scaled(1 - 2 / nu))
-        found.findings.append(
-            f"The observation errors are taken as Student's t with {nu:.3g} degrees of freedom."
-        )
+        text = f"The observation errors are taken as Student's t with {nu:.3g} degrees of freedom."
+        found.findings.append(Coded("r-tails", text))
         if self.freedom is None and nu <= _LEAST_FREEDOM:
-            found.warnings.append(
-                "The errors may have no finite variance: trust the extension's scale, not R."
-            )
+            text = "The errors may have no finite variance: trust the extension's scale, not R."
+            found.warnings.append(Coded("no-variance", text))
         return found
 
 

@@ -1,15 +1,22 @@
 """Whether a filter's innovations are as its Q and R predict: standardised, they are white and N(0, 1)."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtr, chdtrc, ndtr, stdtr
+
+from qrbench import checks
+from qrbench.systems.problem import Problem
 
 MOST_LAGS = 20
 _NEAR_LAGS = 3
 CLIP = 4.0  # standard deviations: two outliers must not pass for a correlation
 # Rounding is judged on so many values or more, and is coarse if this share of moves is within a step.
 _FEWEST_ROUNDED, _COARSE = 20, 0.9
+_DECAYS = (0.0, 0.6, 0.9)
+# A smaller excess is not worth a fit, and correlated sensors give it by chance.
+_LEAST_KURTOSIS = 0.2
 
 
 @dataclass(frozen=True)
@@ -47,6 +54,11 @@ def rounding_step(readings: np.ndarray) -> float | None:
     step = float(gaps.min())
     coarse = np.mean(abs(moves - np.median(moves)) < 1.5 * step) > _COARSE
     return step if coarse and np.median(abs(gaps / step - np.round(gaps / step))) < 0.1 else None
+
+
+def has_rounded_sensor(problem: Problem) -> bool:
+    """Whether a sensor's readings are so coarsely rounded that their errors would pass for heavy-tailed."""
+    return any(map(rounding_step, checks.instance(problem, Problem, "The problem").observations.T))
 
 
 def check_sensors(standardised: np.ndarray, runs: np.ndarray | None) -> dict[int, InnovationCheck]:
@@ -90,6 +102,34 @@ def check_innovations(standardised: np.ndarray, runs: np.ndarray | None = None) 
         extreme=extreme,
         extreme_p=min(1.0, float(2 * count * stdtr(count - 2, -abs(extreme) * np.sqrt(1 - 1 / count)))),
     )
+
+
+class Symptoms(NamedTuple):
+    """The p-values of all sensors together, by which the search passes over a hopeless extension."""
+
+    biased: float
+    correlated: float
+    heavy: float
+
+
+def symptoms(standardised: np.ndarray) -> Symptoms:
+    """Pooled from each sensor's checks. Only the kurtosis is of values that are not clipped."""
+    rows = standardised[np.isfinite(standardised).any(axis=1)]
+    plain, tamed = (list(check_sensors(each, None).values()) for each in (rows, rows.clip(-CLIP, CLIP)))
+    if not tamed:
+        return Symptoms(1.0, 1.0, 1.0)
+    biased = chdtrc(len(tamed), sum(each.count * each.mean**2 / each.mean_square for each in tamed))
+    # At one lag and over many, from the first lag and from the second; sensor by sensor, and summed.
+    weights = np.array([decay ** np.arange(MOST_LAGS) for decay in _DECAYS])
+    weights = np.vstack([weights, np.pad(weights[:, :-1], ((0, 0), (1, 0)))])
+    sums = np.array([weights[:, : len(c.pairs)] @ np.nan_to_num(c.pairs * c.autocorrelation) for c in tamed])
+    squares = np.array([weights[:, : len(c.pairs)] ** 2 @ c.pairs for c in tamed]).clip(1e-300)
+    apart = chdtrc(len(tamed), (sums**2 / squares).sum(axis=0))
+    together = chdtrc(1, sums.sum(axis=0) ** 2 / squares.sum(axis=0))
+    count = sum(each.count for each in plain)
+    excess = sum(each.count * each.kurtosis for each in plain) / count - 3
+    heavy = ndtr(-excess * np.sqrt(count / 24)) if excess > _LEAST_KURTOSIS else 1.0
+    return Symptoms(biased, min(*apart, *together) * len(weights), heavy)
 
 
 def _ljung_box(

@@ -1,7 +1,7 @@
 """What `qrbench.estimate` returns."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -145,6 +145,10 @@ def conclude(
     warnings: list[str],
     comparison: pd.DataFrame | None,
 ) -> Findings:
+    if (adopted := estimate.adopted) and (extension := estimate.extension):
+        # A memory of exactly zero counts as none for a filter, but here it was asked for and fitted.
+        zeros = {kind: getattr(adopted, kind) for kind in adopted.kinds if kind not in extension.kinds}
+        estimate = replace(estimate, extension=extension.replace(**zeros))
     verdict = check_fit(problem, estimate, seed, labels_of(data))
     warnings = [*warnings, *estimate.warnings, *_shortfalls(method, estimate, problem)]
     warnings += [*data.doubts, *verdict.warnings]

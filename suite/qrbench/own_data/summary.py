@@ -1,5 +1,7 @@
 """An estimate in words and lines of a table, shared by the terminal and the diagnostic page."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -69,7 +71,7 @@ def extension_lines(result: Findings) -> list[Line]:
     hidden |= {"R_tails"} if "outlier_share" in found else set()
     hidden |= {"Q", "R"} if "drift" in found else set()
     for name in (name for name in found if name not in hidden):
-        entries = _entries(name, found[name], np.asarray(result.extension_stderr.get(name, np.nan)))
+        entries = _entries(name, found[name], result.extension_stderr.get(name, np.nan))
         for entry, number, error in entries[:_MOST_EXTENDED]:
             line = {"with the extension": entry, "estimate": f"{number:.6g}"}
             lines.append(line if np.isnan(error) else line | {"standard error": _error(error)})
@@ -78,10 +80,10 @@ def extension_lines(result: Findings) -> list[Line]:
     return lines
 
 
-def _entries(name: str, value: object, errors: np.ndarray) -> list[tuple[str, float, float]]:
+def _entries(name: str, value: object, errors: Any) -> list[tuple[str, float, float]]:
     """The label, number and standard error of each entry."""
     if isinstance(value, dict):
-        return list(zip(value, value.values(), np.broadcast_to(errors, len(value)).tolist()))
+        return [(key, value[key], errors[key] if isinstance(errors, dict) else np.nan) for key in value]
     values = np.asarray(value)
     places = [(i, i) for i in range(len(values))] if name in ("Q", "R") else np.ndindex(values.shape)
     errors = np.broadcast_to(errors, values.shape)

@@ -10,14 +10,15 @@ from qrbench import checks
 from qrbench.assimilation.filters.cycle import run_whitening
 from qrbench.assimilation.filters.filter import Filter
 from qrbench.assimilation.limits import LARGEST_DENSE
-from qrbench.errors import DivergedError
+from qrbench.errors import Coded, DivergedError
 from qrbench.estimation.drift.alarm import steadiness
+from qrbench.estimation.drift.belief import AA, BB, A, B, replay
 from qrbench.estimation.drift.choice import KINDS, PILOT, Choice, Form, doubt
+from qrbench.estimation.drift.evidence import Evidence
 from qrbench.estimation.drift.following import PASSES, Followed, prepared, track
 from qrbench.estimation.drift.settings import Drift
-from qrbench.estimation.drift.wording import sentence
 from qrbench.estimation.few_members import too_few_members
-from qrbench.numerics.compiled import Matrix
+from qrbench.numerics.compiled import Matrix, Vector
 from qrbench.numerics.covariance import Symmetric
 from qrbench.systems.problem import Problem
 
@@ -26,6 +27,11 @@ _LEVEL = 0.005
 _LEAST_GAIN = 4.0
 # R is as good as zero if three in four squared innovations are this many times as large.
 _HIDDEN = 10.0
+# In log-likelihood: an account of the data that is no further behind the best one is not ruled out.
+_CLOSE = 3.0
+# A factor's low and its high are those of so large a share of the rows.
+_END = 0.05
+_VERBS = {"wander": "drifts gradually", "jumps": "jumps"}
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,7 @@ class DriftFinding:
     R: Symmetric
     gain: float
     followed: Followed
-    sentence: str
+    sentence: Coded
     evident: bool
     passes: int
 
@@ -101,11 +107,15 @@ def _find(
     if not (evident or asked):
         return None
     text = (
-        sentence(drift, forms, evidence) if evident else f"The data show no change in {' or '.join(unknown)}."
+        _sentence(drift, forms, evidence)
+        if evident
+        else f"The data show no change in {' or '.join(unknown)}."
     )
     if evident and "Q" in drift.moving and problem.filter != "ekf" and too_few_members(problem):
         text = text[:-1] + "; with so few members, sampling error may pass for a change in Q."
-    return DriftFinding(drift, Q, R, gain, followed, text, evident, passes)
+    return DriftFinding(
+        drift, Q, R, gain, followed, Coded("drift" if evident else "no-clear-sign", text), evident, passes
+    )
 
 
 def _off_zero(problem: Problem, R: Symmetric, whitened: Matrix, pivots: Matrix) -> Symmetric:
@@ -125,3 +135,48 @@ def _innovations(
     f, (whitened, pivots) = Filter(problem, rng, Q=Q, R=R), np.zeros((2, problem.steps, problem.p))
     run_whitening(f, whitened, pivots)
     return np.where(pivots > 0, whitened, np.nan), pivots, f.loglik - float(problem.log_units.sum())
+
+
+def _sentence(drift: Drift, forms: list[Form], evidence: Evidence) -> str:
+    """`evidence` is that of a pass with `drift`."""
+    top = max(form.score for form in forms)
+    close = [form for form in forms if form.score > top - _CLOSE]
+    either_kind = len({form.kind for form in close}) > 1
+    means, variances = _both_ways(evidence, drift)
+    clauses = []
+    for name in drift.moving:
+        verbs = " and ".join(verb for kind, verb in _VERBS.items() if getattr(drift, f"{name}_{kind}"))
+        size = _size(means[:, "QR".index(name)], variances[:, "QR".index(name)])
+        clauses.append(f"{name} {'changes' if either_kind else verbs} by a factor of {size}")
+    text = f"{' and '.join(clauses)} between low and high"
+    text += f", which the filter follows with a memory of about {drift.memory:,.0f} rows"
+    doubts = ["drift from jumps"] * either_kind
+    if not set.intersection(*(set(form.names) for form in close)):
+        doubts.insert(0, "a change in Q from one in R")
+    return text + (f"; the data cannot tell {', or '.join(doubts)}." if doubts else ".")
+
+
+def _both_ways(evidence: Evidence, drift: Drift) -> tuple[Matrix, Matrix]:
+    """Each observed row's log factors and their variances, from the rows before it and those after it."""
+    ahead = replay(evidence, drift).path
+    back = replay(evidence.of(np.arange(len(ahead))[::-1]), drift).path[::-1]
+    ahead, back = ahead[evidence.counts > 0], back[evidence.counts > 0]
+    share = ahead[:, [AA, BB]] / np.maximum(ahead[:, [AA, BB]] + back[:, [AA, BB]], 1e-300)
+    return (1 - share) * ahead[:, [A, B]] + share * back[:, [A, B]], share * back[:, [AA, BB]]
+
+
+def _size(means: Vector, variances: Vector) -> str:
+    """The ratio of a factor's high to its low, with the standard error that it has between two such rows."""
+    ranked, count = np.argsort(means), max(int(2 * _END * len(means)), 1)
+    low, high = ranked[:count], ranked[-count:]
+    ratio = float(np.exp(np.median(means[high]) - np.median(means[low])))
+    error = ratio * float(np.sqrt(np.median(variances[high]) + np.median(variances[low])))
+    return with_error(ratio, error)
+
+
+def with_error(value: float, error: float) -> str:
+    """As "value ± error", to the error's second digit."""
+    if not 0 < error < np.inf:
+        return f"{value:.3g} (not identified)"
+    places = 1 - int(np.floor(np.log10(error)))
+    return f"{round(float(value), places) + 0.0:.8g} ± {round(float(error), places):g}"

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -9,19 +10,13 @@ import numpy as np
 
 from qrbench.assimilation.estimate import Estimate, pair
 from qrbench.assimilation.extension import Extension
-from qrbench.assimilation.filters.augmentation import IN_STATE, plain_noise, refusal
+from qrbench.assimilation.filters.augmentation import IN_STATE, plain_noise, refusal, shifted
 from qrbench.assimilation.limits import LARGEST_DENSE
-from qrbench.estimation.extending.coordinates import (
-    constants_axes,
-    covariance_axes,
-    linear_axes,
-    memory_axes,
-    outlier_axes,
-    scale_axes,
-    tails_axes,
-)
-from qrbench.estimation.extending.likelihood import Fit, Likelihood, Slopes, covariances
-from qrbench.estimation.extending.refits import without_biases, without_outliers
+from qrbench.assimilation.smoothers import KalmanSmoother
+from qrbench.errors import DivergedError, InputError
+from qrbench.estimation.extending import coordinates as along
+from qrbench.estimation.extending.likelihood import Likelihood, Slopes, Trial, covariances
+from qrbench.estimation.optimisers.climbing import climb
 from qrbench.estimation.optimisers.parameters import scaled_inverse
 from qrbench.numerics.compiled import Matrix, Vector
 from qrbench.numerics.covariance import Structure, Symmetric
@@ -35,6 +30,7 @@ _KNOWN, _PLAIN = 4.0, 3.5
 _ROUNDING = 1e-7
 # Rare outliers are too few to show their own tails, so these are held. The starts are shares and sizes.
 _WILD_FREEDOM, _OUTLIERS = 4.0, ((0.05, 4.0), (0.02, 20.0), (0.005, 300.0))
+_GROSS, _CLEANINGS = 10.0, 4  # standard deviations, and rounds
 
 
 class Candidates:
@@ -49,8 +45,8 @@ class Candidates:
         Q, R = pair(estimate, problem)
         self.white = Extension(Q=Q, R=R, parameters=estimate.parameters)
         self.axes = [
-            covariance_axes("Q", problem.Q_structure, Q),
-            covariance_axes("R", problem.R_structure, R),
+            along.covariance("Q", problem.Q_structure, Q),
+            along.covariance("R", problem.R_structure, R),
         ]
         structures = problem.Q_structure, problem.R_structure
         self.rigid = [
@@ -60,8 +56,8 @@ class Candidates:
             errors = np.array(
                 [(estimate.parameters_stderr or {}).get(name, np.inf) for name in estimate.parameters]
             )
-            sizes = np.maximum(np.abs(list(estimate.parameters.values())), 1e-3)
-            self.axes.append(constants_axes(problem.parameters, np.minimum(10 * errors, sizes)))
+            sizes = np.abs(list(estimate.parameters.values())).clip(np.nan_to_num(errors, posinf=1e-3))
+            self.axes.append(along.constants(problem.parameters, np.minimum(10 * errors, sizes)))
         self.lifts = estimate.Q_stderr, estimate.R_stderr
         Q, R = covariances(self.lifted(self.white))
         own, usual = problem.model_error(Q).diagonal(), state_and_sensor_scales(problem)[0]
@@ -85,7 +81,7 @@ class Candidates:
             return refusal(problem, kind)
         return None
 
-    def starts(self, kind: str, base: Fit) -> Iterator[Fit]:
+    def starts(self, kind: str, base: Trial) -> Iterator[Trial]:
         """For each variant of the kind, the point from which to climb."""
         if kind in ("bias", "sensor_bias", "cross"):
             yield from self._linear(kind, base)
@@ -94,11 +90,11 @@ class Candidates:
             for count in {1, size if size <= _MOST_MEMORIES else 1}:
                 start, axes = (
                     base.extension.replace(**{kind: np.zeros(count) if count > 1 else 0.0}),
-                    memory_axes(kind, count),
+                    along.memory(kind, count),
                 )
                 if run := self.likelihood.run(start):
                     slopes = base.slopes + self.likelihood.slopes(start, [axes], run)
-                    yield Fit(start, (*base.axes, axes), run, slopes)
+                    yield Trial(start, (*base.axes, axes), run, slopes)
         else:
             for rare in {False, kind == "R_tails"}:
                 ways = (
@@ -108,7 +104,7 @@ class Candidates:
                 if fits := [fit for fit in ways if fit]:
                     yield max(fits, key=lambda fit: fit.loglik + fit.slopes.promise())
 
-    def far_start(self, kind: str, start: Fit) -> Fit | None:
+    def far_start(self, kind: str, start: Trial) -> Trial | None:
         """With a long memory. A white fit books slow errors of either kind to Q."""
         extension, Q_structure = self.lifted(start.extension), self.problem.Q_structure
         Q, R = covariances(extension)
@@ -118,7 +114,7 @@ class Candidates:
         memory: Any = np.full(count, _LONG_MEMORY) if (count := start.count(kind)) > 1 else _LONG_MEMORY
         return self.likelihood.at(extension.replace(Q=Q, R=R, **{kind: memory}), start.axes)
 
-    def inside(self, fit: Fit) -> Fit | None:
+    def inside(self, fit: Trial) -> Trial | None:
         """A start away from the boundary, if R has come to lie on it."""
         if not (self.at_zero(fit) and self.problem.R_structure.count):
             return None
@@ -127,17 +123,17 @@ class Candidates:
         )
         return self.likelihood.at(fit.extension.replace(R=R), fit.axes)
 
-    def one_memory_each(self, kind: str, fit: Fit) -> Fit | None:
+    def one_memory_each(self, kind: str, fit: Trial) -> Trial | None:
         """In place of one for all."""
         size = getattr(fit.extension, kind[0]).size
         if not fit.count(kind) < size <= _MOST_MEMORIES:
             return None
-        axes = [memory_axes(kind, size) if each.name == kind else each for each in fit.axes]
+        axes = [along.memory(kind, size) if each.name == kind else each for each in fit.axes]
         return self.likelihood.at(
             fit.extension.replace(**{kind: np.full(size, getattr(fit.extension, kind))}), axes
         )
 
-    def at_zero(self, fit: Fit) -> bool:
+    def at_zero(self, fit: Trial) -> bool:
         """Whether a sensor's error has all but vanished, so that its memory would not show."""
         R = covariances(fit.extension)[1]
         R.is_semidefinite()  # which factorises it
@@ -152,32 +148,32 @@ class Candidates:
                 extension = extension.replace(**{letter: _plus(structure, matrix, lift)})
         return extension
 
-    def _linear(self, kind: str, base: Fit) -> Iterator[Fit]:
+    def _linear(self, kind: str, base: Trial) -> Iterator[Trial]:
         observe = self.problem.observe
         reported = observe.errors[: self.problem.steps] if isinstance(observe, Sensors) else ()
         spreads = base.run.spreads * (reported if len(reported) else 1.0)
         units = _typical(spreads) if kind == "sensor_bias" else self.units[kind]
         start = base.extension.replace(**{kind: np.zeros(units.shape)})
         if run := self.likelihood.run(start):
-            own = self.likelihood.slopes(start, [linear_axes(kind, units)], run)
+            own = self.likelihood.slopes(start, [along.linear(kind, units)], run)
             self.seen[kind], basis = _identified(base.slopes, own)
             self.ever_seen[kind] = max(self.ever_seen[kind], self.seen[kind])
             if basis.size:
-                yield Fit(
-                    start, (*base.axes, linear_axes(kind, units, basis)), run, base.slopes + own.along(basis)
+                yield Trial(
+                    start, (*base.axes, along.linear(kind, units, basis)), run, base.slopes + own.along(basis)
                 )
 
-    def _heavy(self, kind: str, base: Fit, apart: bool, rare: bool) -> Fit | None:
+    def _heavy(self, kind: str, base: Trial, apart: bool, rare: bool) -> Trial | None:
         """`rare` outliers lie among Gaussian errors: Student's t fits those only by shrinking R to zero."""
         letter, axes, structure = kind[0], {each.name: each for each in base.axes}, self.problem.R_structure
         R = covariances(base.extension)[1]
         if apart:
             if structure.tied and R.values[R.envelope.row != R.envelope.column].any():
                 return None
-            axes["R"] = covariance_axes("R", structure, Symmetric.of(R.diagonal()), diagonal=True)
+            axes["R"] = along.covariance("R", structure, Symmetric.of(R.diagonal()), diagonal=True)
         # A held matrix may be the covariance of all errors or of the ordinary ones, so its scale is free.
         if not axes[letter].count:
-            axes[letter] = scale_axes(letter, np.ones((getattr(base.extension, letter).size, 1)))
+            axes[letter] = along.scales(letter, np.ones((getattr(base.extension, letter).size, 1)))
         apart, tried = apart or base.extension.outliers_apart, []
         pairs = [covariances(base.extension if base.extension.heavy else self.lifted(base.extension))]
         for Q, R in pairs if base.extension.heavy else [*pairs, *self._without_outliers]:
@@ -195,25 +191,60 @@ class Candidates:
             return None
         start, run = max(tried, key=lambda each: each[1].loglik)
         return self.likelihood.at(
-            start, [*axes.values(), *(outlier_axes() if rare else [tails_axes(kind)])], run
+            start, [*axes.values(), *(along.outliers() if rare else [along.tails(kind)])], run
         )
 
     @cached_property
     def _without_outliers(self) -> list[tuple[Symmetric, Symmetric]]:
-        return without_outliers(self.likelihood, self.white)
+        """Q and R without the gross outliers, which can spoil a fit by any factor, if there are some."""
+        problem, (Q, R), found = shifted(self.problem, self.white), covariances(self.white), []
+        with suppress(DivergedError, InputError), np.errstate(all="ignore"):
+            for _ in range(_CLEANINGS):
+                predicted = KalmanSmoother(problem).predict(Q, R)
+                size = np.nan_to_num(abs(predicted.errors / predicted.spreads))
+                if size.max() < _GROSS:
+                    break
+                # The filter's next predictions are off too, but by less.
+                wild = size > max(_GROSS / 2, size.max() / 3)
+                problem = problem.replace(observations=np.where(wild, np.nan, problem.observations))
+                clean = climb(KalmanSmoother(problem), iterations=25, tol=1.0)
+                self.likelihood.passes += clean.passes + 1
+                found = [(Q := clean.Q or Q, R := clean.R or R)]
+        return found
 
-    def reshaped(self, fit: Fit) -> Fit | None:
+    def reshaped(self, fit: Trial) -> Trial | None:
         """A start with the correlations of a white fit without the biases, if the axes cannot move those."""
-        if not self.rigid or not (white := without_biases(self.likelihood, self.lifted(fit.extension))):
+        if not self.rigid:
             return None
+        problem, (Q, R) = shifted(self.problem, fit.extension), covariances(self.lifted(fit.extension))
+        try:
+            with np.errstate(all="ignore"):
+                start = problem.Q_structure.project(Q), problem.R_structure.project(R)
+                white = climb(KalmanSmoother(problem), start, iterations=40, tol=0.1)
+        except (DivergedError, InputError):
+            return None
+        self.likelihood.passes += white.passes
         self.lifts, (Q, R) = (white.Q_stderr, white.R_stderr), covariances(fit.extension)
         Q, R = white.Q or Q, R if fit.extension.outliers_apart else white.R or R
         return self.likelihood.at(fit.extension.replace(Q=Q, R=R), fit.axes)
 
-    def stderr(self, fit: Fit, name: str) -> Any:
-        """Of an entry that the axes cannot move by itself, at least the white fit's."""
-        white = self.lifts["QR".index(name)] if name in self.rigid else None
-        return fit.stderr(name) if white is None else np.maximum(fit.stderr(name), white.dense())
+    def stderr(self, fit: Trial, name: str) -> Any:
+        """As it is reported: infinite for what was not fitted, and by name for the model's parameters."""
+        errors = fit.stderr(name)
+        if name not in ("Q", "R"):
+            unfitted = next((each.unfitted for each in fit.axes if each.name == name), True)
+            errors = np.where(
+                unfitted | (errors > 3 * fit.stderr(name, ridge=1e-4)) | (errors == 0), np.inf, errors
+            )
+            return (
+                dict(zip(fit.extension.parameters or (), errors.tolist())) if name == "parameters" else errors
+            )
+        if (white := self.lifts["QR".index(name)]) is None:
+            return errors
+        # The axes cannot move an entry by itself if they are rigid, nor a variance from zero.
+        zero = getattr(fit.extension, name).diagonal() <= 0.01 * errors.diagonal()
+        stuck = (name in self.rigid) | zero | zero[:, None] | np.isinf(white.dense())
+        return np.where(stuck, np.maximum(errors, white.dense()), errors)
 
 
 def _plus(structure: Structure, matrix: Symmetric, variances: Vector) -> Symmetric:

@@ -1,7 +1,7 @@
 """Ways to move an `Extension`, in units in which a step of one is large."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,16 +20,36 @@ _LONGEST_MEMORY, _FREEDOM = 0.999, (1.0, 1000.0)
 
 @dataclass(frozen=True)
 class Axes:
-    """`move(value, steps)` is the field `name` after `count` steps. A `bounded` one is not linear in them."""
+    """`move(value, steps)` is the field `name` after `count` steps. A `bounded` one is not linear in them.
+
+    `unfitted` marks the field's entries that the steps cannot move by themselves.
+    """
 
     name: str
     count: int
     move: Callable[[Any, Vector], Any]
     bounded: bool = True
+    unfitted: Any = field(default=False, compare=False)
 
     @property
     def kind(self) -> str:
         return "R_tails" if self.name in OUTLIERS else self.name
+
+    def small_steps(self, extension: Extension, size: float) -> Iterator[list[Vector]]:
+        """For each axis, a step forward and one back, less one that runs into a bound."""
+        value = getattr(extension, self.name)
+        for step in size * np.eye(self.count):
+            if self.name in ("Q", "R"):
+                yield [step, -step]
+            else:
+                reach = [
+                    abs(numbers(self.move(value, each)) - numbers(value)).max() for each in (step, -step)
+                ]
+                yield [each for each, far in zip((step, -step), reach) if far >= 0.9 * max(reach)]
+
+
+def numbers(value: Any) -> np.ndarray:
+    return np.array(list(value.values())) if isinstance(value, dict) else np.asarray(value)
 
 
 def moved(extension: Extension, axes: Sequence[Axes], steps: Vector) -> Extension:
@@ -38,7 +58,7 @@ def moved(extension: Extension, axes: Sequence[Axes], steps: Vector) -> Extensio
     return replace(extension, **changes)
 
 
-def covariance_axes(name: str, structure: Structure, start: Symmetric, diagonal: bool = False) -> Axes:
+def covariance(name: str, structure: Structure, start: Symmetric, diagonal: bool = False) -> Axes:
     """All of a small full matrix. Any other keeps its correlations, and takes a few factors."""
     size = structure.size
     if structure.unconstrained and 1 < size <= _LARGEST_FULL and not diagonal:
@@ -48,10 +68,10 @@ def covariance_axes(name: str, structure: Structure, start: Symmetric, diagonal:
     members = (label[:, None] == np.flatnonzero(free)).astype(float)
     if members.shape[1] > _MOST_FACTORS:
         members = members.sum(axis=1, keepdims=True)
-    return scale_axes(name, members)
+    return scales(name, members)
 
 
-def scale_axes(name: str, members: Matrix) -> Axes:
+def scales(name: str, members: Matrix) -> Axes:
     """A factor for each column, on the variables that it marks."""
 
     def move(matrix: Symmetric, steps: Vector) -> Symmetric:
@@ -69,17 +89,19 @@ def _move_root(matrix: Symmetric, steps: Vector) -> Symmetric:
     return Symmetric(envelope, (root @ root.T)[lower])
 
 
-def linear_axes(name: str, units: np.ndarray, basis: Matrix | None = None) -> Axes:
+def linear(name: str, units: np.ndarray, basis: Matrix | None = None) -> Axes:
     """Along the columns of `basis`, which are in `units`; by default along every entry."""
     columns = np.eye(units.size) if basis is None else basis
 
     def move(value: np.ndarray, steps: Vector) -> np.ndarray:
         return value + units * (columns @ steps).reshape(units.shape)
 
-    return Axes(name, columns.shape[1], move, bounded=name == "cross")
+    return Axes(
+        name, columns.shape[1], move, name == "cross", (columns**2).sum(axis=1).reshape(units.shape) < 0.99
+    )
 
 
-def memory_axes(name: str, count: int) -> Axes:
+def memory(name: str, count: int) -> Axes:
     def move(value: float | Vector, steps: Vector) -> float | Vector:
         memory = np.tanh(np.arctanh(value) + steps).clip(-_LONGEST_MEMORY, _LONGEST_MEMORY)
         return memory if count > 1 else memory.item()
@@ -87,20 +109,20 @@ def memory_axes(name: str, count: int) -> Axes:
     return Axes(name, count, move)
 
 
-def tails_axes(name: str) -> Axes:
+def tails(name: str) -> Axes:
     return Axes(name, 1, lambda freedom, steps: float(np.clip(freedom * np.exp(-steps[0]), *_FREEDOM)))
 
 
-def outlier_axes() -> list[Axes]:
+def outliers() -> list[Axes]:
     return [
         Axes("outlier_share", 1, lambda share, steps: float(np.clip(share * np.exp(steps[0]), 1e-6, 0.4))),
         Axes("outlier_size", 1, lambda size, steps: float(max(size * np.exp(steps[0]), 1.0))),
     ]
 
 
-def constants_axes(unknowns: Unknowns, units: Vector) -> Axes:
+def constants(unknowns: Unknowns, units: Vector) -> Axes:
     def move(values: dict[str, float], steps: Vector) -> dict[str, float]:
-        found = (np.array(list(values.values())) + units * steps).clip(unknowns.lower, unknowns.upper)
+        found = (numbers(values) + units * steps).clip(unknowns.lower, unknowns.upper)
         return dict(zip(values, found.tolist()))
 
     return Axes("parameters", len(units), move, bounded=False)

@@ -9,19 +9,23 @@ from qrbench import checks
 from qrbench.assimilation.estimate import Estimate, pair
 from qrbench.assimilation.extension import Extension
 from qrbench.assimilation.filters.augmentation import shifted
-from qrbench.assimilation.smoothers import KalmanSmoother, with_proper_prior
-from qrbench.errors import BudgetError, NotApplicableError
+from qrbench.assimilation.smoothers import KalmanSmoother, smooth, with_proper_prior
+from qrbench.errors import BudgetError, Coded, DivergedError, NotApplicableError
 from qrbench.estimation.drift import find_drift
-from qrbench.estimation.extending import wording
-from qrbench.estimation.extending.likelihood import covariances
-from qrbench.estimation.extending.search import Search
-from qrbench.estimation.extending.selection import BIASES
+from qrbench.estimation.extending.candidates import Candidates
+from qrbench.estimation.extending.findings import not_fitted, write_findings
+from qrbench.estimation.extending.likelihood import Likelihood, Trial, covariances
+from qrbench.estimation.extending.selection import BIASES, TAILS, Selection
+from qrbench.estimation.forecasts import lead
+from qrbench.estimation.innovations import has_rounded_sensor
+from qrbench.estimation.tracking import lost_track
 from qrbench.systems.problem import EXTENSIONS, Problem
 
 # The search takes the first rows only: so many, and so many times the cube of the errors' number.
 _MOST_ROWS, _MOST_WORK = 20_000, 2e9
 _FEWEST_ROWS, _FEWEST_OF_MORE = 30, 300
 _SEARCH_PASSES = 100  # of the Kalman filter
+_ROUNDED = "a sensor is coarsely rounded, which would pass for heavy tails or a drift"
 
 
 def extend(problem: Problem, estimate: Estimate, rng: np.random.Generator | int = 0) -> Estimate:
@@ -29,72 +33,102 @@ def extend(problem: Problem, estimate: Estimate, rng: np.random.Generator | int 
 
     Q and R stay as they are, unless `problem.extensions` asks for an extension: they then go with that one.
     """
-    problem = checks.instance(problem, Problem, "The problem").standardised.sequential
+    rounded = has_rounded_sensor(problem)
+    problem, seed = problem.standardised.sequential, int(checks.generator(rng).integers(2**63))
     checks.instance(estimate, Estimate, "The estimate")
-    seed = int(checks.generator(rng).integers(2**63))
-    estimate = replace(estimate, findings=[], extension_stderr={}, white=True)
+    estimate = replace(estimate, findings=[], warnings=[*estimate.warnings], extension_stderr={}, white=True)
     wishes = dict(problem.extensions or {})
     allowed = [kind for kind in EXTENSIONS if wishes.get(kind, True)]
-    asked = [kind for kind in allowed if kind in wishes and kind != "drift"]
-    if "drift" in allowed and (problem.drifts or "drift" in wishes):  # which goes only with a bias
-        allowed = [kind for kind in allowed if kind in (*BIASES, "drift", *asked)]
-    Q, R = pair(estimate, problem)
-    search, rows = None, _rows(problem)
-    if reason := _refusal(problem, rows):
-        if asked:
-            raise NotApplicableError(f"it cannot fit {' and '.join(asked)}, as {reason}")
-        estimate.findings += [wording.untested(reason)] * bool(allowed)
-    elif set(allowed) - {"drift"}:
-        with suppress(BudgetError):
-            search = Search(with_proper_prior(problem.at(estimate.parameters), Q, R), rows, estimate, seed)
-            search.run(allowed, asked)
+    drifts = "drift" in allowed and (problem.drifts or "drift" in wishes)
+    if drifts:  # which goes only with a bias
+        allowed = [kind for kind in allowed if kind in (*BIASES, "drift", *wishes)]
+    if rounded:
+        estimate.warnings += [not_fitted(kind, _ROUNDED) for kind in TAILS if wishes.get(kind)]
+        estimate.findings.append(Coded("not-tested", f"Tails were not tested, as {_ROUNDED}."))
+        allowed = [kind for kind in allowed if kind not in TAILS and (kind != "drift" or drifts)]
+    asked, selection = [kind for kind in allowed if kind in wishes and kind != "drift"], None
+    if set(allowed) - {"drift"}:
+        try:
+            selection = _select(problem, estimate, allowed, asked, seed)
+        except NotApplicableError as reason:
+            if asked and not isinstance(reason, BudgetError):
+                raise NotApplicableError(f"it cannot fit {' and '.join(asked)}, as {reason}") from None
+            text = f"Bias, memory and tails were not tested, as {reason}."
+            estimate.findings.append(Coded("not-tested", text))
     if "drift" in allowed and problem.cycles >= _FEWEST_ROWS:
         with suppress(BudgetError, NotApplicableError):
-            _add_drift(problem, estimate, search, "drift" in wishes, seed)
-    if search is not None and search.fit is not None:
-        search.report()
+            _add_drift(problem, estimate, selection, drifts, seed)
+    if selection:
+        write_findings(estimate, selection, problem.steps)
+    if wishes.get("drift") and estimate.followed is None:
+        estimate.warnings.append(not_fitted("drift", "it needs a steady filter, and goes only with a bias"))
     return estimate
 
 
-def _rows(problem: Problem) -> int:
-    return min(problem.steps, _MOST_ROWS, int(_MOST_WORK / (problem.n + problem.Q0.size + problem.p) ** 3))
-
-
-def _refusal(problem: Problem, rows: int) -> str | None:
+def _select(
+    problem: Problem, estimate: Estimate, allowed: list[str], asked: list[str], seed: int
+) -> Selection:
+    """It fits with the Kalman filter. An ensemble reference then has to confirm what that found."""
+    rows = min(problem.steps, _MOST_ROWS, int(_MOST_WORK / (problem.n + problem.Q0.size + problem.p) ** 3))
     if KalmanSmoother.refusal(problem) or problem.Q0.operator or rows < min(problem.steps, _FEWEST_OF_MORE):
-        return "the system is too large"
-    if np.isfinite(problem.observations[:rows]).any(axis=1).sum() < _FEWEST_ROWS:
-        return f"there are fewer than {_FEWEST_ROWS} observed rows"
+        raise NotApplicableError("the system is too large")
+    if (seen := np.isfinite(problem.observations[:rows])).any(axis=1).sum() < _FEWEST_ROWS:
+        raise NotApplicableError(f"there are fewer than {_FEWEST_ROWS} observed rows")
     if problem.passes_left * problem.pass_cost < _SEARCH_PASSES * (problem.n + 1) * rows:
-        return "the budget is too small"
-    return None
+        raise NotApplicableError("the budget is too small")
+    reference = with_proper_prior(problem.at(estimate.parameters), *pair(estimate, problem))
+    reference = reference.replace(observations=problem.observations[:rows])
+    kalman = reference.replace(filter="ekf", inflation=1.0, localisation=None, keep_states=False)
+    candidates = Candidates(Likelihood(kalman), estimate)
+    selection = Selection(candidates, allowed)
+    white = candidates.likelihood.at(candidates.white, candidates.axes)
+    white, behind = white and selection.climb(white), 0.0
+    if white and not problem.linear and problem.filter != "ekf" and estimate.loglik is not None:
+        behind = estimate.loglik * rows / problem.steps - white.loglik
+    if white is None or lost_track(ratio=np.exp(min(2 * behind / seen.sum(), 10))):
+        raise NotApplicableError("the Kalman filter loses track")
+    selection.run(white, asked)
+    if selection.best is not selection.base and problem.filter != "ekf":
+        before = selection.base.extension if selection.base.extension.kinds else candidates.white
+        estimate.passes += 2
+        selection.confirmed = _predicts_better(reference, selection.best.extension, before, seed)
+        if not selection.confirmed:
+            selection.unconfirmed = [
+                kind for kind in selection.best.extension.kinds if kind not in before.kinds
+            ]
+            selection.best = selection.base
+    return selection
 
 
-def _add_drift(problem: Problem, estimate: Estimate, search: Search | None, asked: bool, seed: int) -> None:
-    """A drift goes with a bias. It passes for heavy tails, so it competes with all else by likelihood."""
+def _predicts_better(problem: Problem, first: Extension, second: Extension, seed: int) -> bool:
+    try:
+        ahead, behind = (
+            smooth(problem, *covariances(e), seed, extension=e).step_loglik for e in (first, second)
+        )
+    except (DivergedError, NotApplicableError):
+        return False
+    # A few gross outliers would swell the standard error as much as the lead.
+    return lead(np.minimum(ahead, behind + np.quantile(abs(ahead - behind), 0.99)), behind).beyond()
+
+
+def _add_drift(
+    problem: Problem, estimate: Estimate, selection: Selection | None, sure: bool, seed: int
+) -> None:
+    """A drift goes with a bias. It passes for heavy tails, so unless it is `sure` it competes with them."""
     Q, R = pair(estimate, problem)
-    rest = Extension(Q=Q, R=R, parameters=estimate.parameters)
-    fit = kept = search and search.fit
-    if search and fit:
-        if others := set(fit.extension.kinds) - set(BIASES):
-            if others & set(search.base.extension.kinds):
-                return
-            axes = [each for each in fit.axes if each.name in BIASES] + search.candidates.axes
-            start = replace(rest, bias=fit.extension.bias, sensor_bias=fit.extension.sensor_bias)
-            if (kept := search.likelihood.at(start, axes)) is None:
-                return
-            kept = search.selection.climb(kept)
-        if kept and kept.extension.kinds:
-            rest = kept.extension
-    found = find_drift(shifted(problem, rest), *covariances(rest), seed, asked)
-    estimate.passes += 1 if found is None else found.passes
-    if found is None:
-        return
-    if search and fit and kept:
-        share = search.reference.steps / problem.steps
-        if not (asked or problem.drifts) and share * found.gain < fit.loglik - kept.loglik:
+    rest, loss = Extension(Q=Q, R=R, parameters=estimate.parameters), -np.inf
+    kept: Trial | None = None
+    if selection:
+        if (kept := selection.only_biases()) is None:
             return
-        search.fit = kept
+        rest = kept.extension if kept.extension.kinds else rest
+        loss = (selection.best.loglik - kept.loglik) * problem.steps / selection.candidates.problem.steps
+    found = find_drift(shifted(problem, rest), *covariances(rest), seed, sure)
+    estimate.passes += 1 if found is None else found.passes
+    if found is None or (not sure and found.gain < loss):
+        return
+    if selection and kept:
+        selection.best = kept
     estimate.extension = replace(rest, drift=found.drift, Q=found.Q, R=found.R)
     estimate.followed = found.followed
     estimate.findings.append(found.sentence)

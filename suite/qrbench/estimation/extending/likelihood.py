@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import compress
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -11,8 +14,9 @@ from qrbench.assimilation.filters.augmentation import IN_STATE, Joined, shifted
 from qrbench.assimilation.filters.filter import Filter
 from qrbench.assimilation.filters.tails import Mixture, run_mixture
 from qrbench.assimilation.smoothers import KalmanSmoother
+from qrbench.assimilation.smoothers.passes import Predictions
 from qrbench.errors import DivergedError, InputError
-from qrbench.estimation.extending.coordinates import Axes, moved
+from qrbench.estimation.extending.coordinates import Axes, moved, numbers
 from qrbench.numerics.compiled import Matrix, Vector
 from qrbench.numerics.covariance import Symmetric
 from qrbench.systems.problem import Problem
@@ -25,12 +29,9 @@ _OF_SYSTEM = ("bias", "sensor_bias", "parameters", *IN_STATE)
 
 
 @dataclass(frozen=True)
-class Run:
+class Run(Predictions):
     """One pass. With heavy tails there are `rows`, each one's log-likelihood, and `spreads` are nominal."""
 
-    loglik: float
-    errors: Matrix
-    spreads: Matrix
     rows: Vector | None = None
 
     def change(self, centre: "Run") -> Matrix:
@@ -46,25 +47,32 @@ class Run:
 
 @dataclass(frozen=True)
 class Slopes:
-    """Along some axes: the log-likelihood's derivatives, and those of `Run.change` as (axis, row, term)."""
+    """Along some axes: the log-likelihood's derivatives, and those of `Run.change` as (axis, row, term).
+
+    An axis is `pinned` where it is at a bound, beyond which the likelihood would rise.
+    """
 
     score: Vector
     changes: np.ndarray
+    pinned: np.ndarray
 
     def __add__(self, other: "Slopes") -> "Slopes":
-        return Slopes(np.r_[self.score, other.score], np.concatenate([self.changes, other.changes]))
+        return Slopes(*map(np.concatenate, zip(vars(self).values(), vars(other).values())))
 
     def along(self, basis: Matrix) -> "Slopes":
-        return Slopes(self.score @ basis, np.tensordot(basis.T, self.changes, 1))
+        return Slopes(
+            self.score @ basis, np.tensordot(basis.T, self.changes, 1), np.zeros(basis.shape[1], bool)
+        )
 
     def information(self, first_row: int = 0) -> Matrix:
         terms = self.changes[:, first_row:].reshape(len(self.score), self.changes[:1, first_row:].size)
         return terms @ terms.T
 
     def step(self, damping: float | Vector = _LEAST_DAMPING) -> Vector:
-        return np.linalg.solve(self.information() + damping * np.eye(len(self.score)), self.score).astype(
-            float
+        curvature = self.information() * np.outer(~self.pinned, ~self.pinned) + damping * np.eye(
+            len(self.score)
         )
+        return np.linalg.solve(curvature, self.score * ~self.pinned).astype(float)
 
     def promise(self) -> float:
         """What the log-likelihood would gain if it were a parabola."""
@@ -72,8 +80,8 @@ class Slopes:
 
 
 @dataclass(frozen=True)
-class Fit:
-    """`slopes` are along `axes`, at the `extension`."""
+class Trial:
+    """An `extension` that was tried, with its pass, and the `slopes` along `axes` there."""
 
     extension: Extension
     axes: tuple[Axes, ...]
@@ -87,20 +95,23 @@ class Fit:
     def count(self, kind: str) -> int:
         return sum(each.count for each in self.axes if each.kind == kind)
 
-    def stderr(self, name: str) -> Any:
-        """Of a field, in its shape, by the delta method."""
-        count = len(self.slopes.score)
-        covariance = np.linalg.inv(self.slopes.information() + 1e-6 * np.eye(count))
-        values = [
-            _numbers(getattr(moved(self.extension, self.axes, steps), name))
-            for steps in _STEP * np.eye(count)
+    def stderr(self, name: str, ridge: float = 1e-6) -> Any:
+        """Of a field, in its shape, by the delta method. The `ridge` is added to the information."""
+        value, zero = getattr(self.extension, name), 0.0 * numbers(getattr(self.extension, name))
+        slopes = [
+            (numbers(each.move(value, step)) - numbers(value)) / step.sum() if each.name == name else zero
+            for each in self.axes
+            for step, *_ in each.small_steps(self.extension, _STEP)
         ]
-        slopes = (np.array(values) - _numbers(getattr(self.extension, name))) / _STEP
+        covariance = np.linalg.inv(self.slopes.information() + ridge * np.eye(len(slopes)))
         return np.sqrt(np.einsum("i...,ij,j...->...", slopes, covariance, slopes).clip(0))
 
-
-def _numbers(value: Any) -> np.ndarray:
-    return np.array(list(value.values())) if isinstance(value, dict) else np.asarray(value)
+    def at_bounds(self) -> list[str]:
+        constants = list(self.extension.parameters or ())
+        names = [
+            constants[i] if a.name == "parameters" else a.name for a in self.axes for i in range(a.count)
+        ]
+        return list(dict.fromkeys(compress(names, self.slopes.pinned)))
 
 
 class Likelihood:
@@ -149,41 +160,41 @@ class Likelihood:
         return Run(float(rows.sum()), mixture.innovations, np.sqrt(mixture.innovation_variance), rows)
 
     def slopes(self, extension: Extension, axes: Sequence[Axes], centre: Run) -> Slopes:
-        found = Slopes(np.empty(0), np.empty((0, *centre.change(centre).shape)))
-        for each in axes:
-            if each in self.held and not extension.heavy:
-                errors = np.nan_to_num(centre.errors / centre.spreads)
-                residuals = np.hstack([-errors, (errors**2 - 1) / np.sqrt(2)])
-                found += Slopes(np.tensordot(self.held[each], residuals), self.held[each])
-            else:
-                found += self._differences(extension, each, centre)
-        return found
+        return reduce(add, (self._slopes(extension, each, centre) for each in axes))
 
-    def _differences(self, extension: Extension, axes: Axes, centre: Run) -> Slopes:
-        """From the side that is possible; zero if neither is."""
-        size = _HEAVY_STEP if extension.heavy else _STEP
-        score, changes = np.zeros(axes.count), np.zeros((axes.count, *centre.change(centre).shape))
-        for i, direction in enumerate(np.eye(axes.count)):
-            for step in (size, -size):
-                if run := self.run(moved(extension, [axes], step * direction)):
+    def _slopes(self, extension: Extension, axes: Axes, centre: Run) -> Slopes:
+        """By differences from the side that is possible; zero if neither is."""
+        score, pinned = np.zeros(axes.count), np.zeros(axes.count, bool)
+        if axes in self.held and not extension.heavy:
+            errors = np.nan_to_num(centre.errors / centre.spreads)
+            residuals = np.hstack([-errors, (errors**2 - 1) / np.sqrt(2)])
+            return Slopes(np.tensordot(self.held[axes], residuals), self.held[axes], pinned)
+        changes = np.zeros((axes.count, *centre.change(centre).shape))
+        for i, steps in enumerate(axes.small_steps(extension, _HEAVY_STEP if extension.heavy else _STEP)):
+            for step in steps:
+                if run := self.run(moved(extension, [axes], step)):
                     with np.errstate(all="ignore"):
-                        score[i], changes[i] = (run.loglik - centre.loglik) / step, run.change(centre) / step
+                        score[i], changes[i] = (
+                            (run.loglik - centre.loglik) / step[i],
+                            run.change(centre) / step[i],
+                        )
+                    pinned[i] = len(steps) == 1 and run.loglik < centre.loglik
                     break
         if extension.heavy and axes.count:  # or one gross outlier would pass for most of the information
             limits = np.quantile(abs(changes), 0.99, axis=1, keepdims=True)
             changes = changes.clip(-2 * limits, 2 * limits)
-        return Slopes(score, changes)
+        return Slopes(score, changes, pinned)
 
-    def hold(self, fit: Fit) -> None:
+    def hold(self, fit: Trial) -> None:
         """Keep the changes along the last axes, and take their score from those: a pass each is saved."""
         if not fit.extension.heavy:
             self.held[fit.axes[-1]] = fit.slopes.changes[-fit.axes[-1].count :]
 
-    def at(self, extension: Extension, axes: Sequence[Axes], run: Run | None = None) -> Fit | None:
+    def at(self, extension: Extension, axes: Sequence[Axes], run: Run | None = None) -> Trial | None:
         run = run or self.run(extension)
-        return Fit(extension, tuple(axes), run, self.slopes(extension, axes, run)) if run else None
+        return Trial(extension, tuple(axes), run, self.slopes(extension, axes, run)) if run else None
 
-    def climb(self, fit: Fit, tol: float, steps: int = _MOST_STEPS) -> Fit:
+    def climb(self, fit: Trial, tol: float, steps: int = _MOST_STEPS) -> Trial:
         """Until a step promises, or brings, less than `tol` in log-likelihood."""
         bounded, damping = np.repeat([a.bounded for a in fit.axes], [a.count for a in fit.axes]), 1.0
         for _ in range(steps):
@@ -192,20 +203,18 @@ class Likelihood:
             extension, run, damping = self._step(fit, bounded, damping)
             if run is None:
                 break
-            gain, fit = (
-                run.loglik - fit.loglik,
-                Fit(extension, fit.axes, run, self.slopes(extension, fit.axes, run)),
-            )
+            gain = run.loglik - fit.loglik
+            fit = Trial(extension, fit.axes, run, self.slopes(extension, fit.axes, run))
             if gain < tol / 4:
                 break
         return fit
 
-    def _step(self, fit: Fit, bounded: np.ndarray, damping: float) -> tuple[Extension, Run | None, float]:
+    def _step(self, fit: Trial, bounded: np.ndarray, damping: float) -> tuple[Extension, Run | None, float]:
         """Uphill, if there is such a step, and the damping for the next."""
         share = 1.0
         for _ in range(_MOST_RETRIES):
             while (
-                abs((step := fit.slopes.step(np.where(bounded, damping, 1e-6)))[bounded]).max(initial=0)
+                abs((step := fit.slopes.step(np.where(bounded, damping, 1e-6))) * bounded).max()
                 > _LONGEST_STEP
             ):
                 damping *= 2
@@ -223,9 +232,8 @@ class Likelihood:
 
 def _log_size(matrix: Symmetric) -> float:
     variances = matrix.diagonal()
-    return float(
-        np.linalg.slogdet(matrix.dense() + np.diag(np.where(variances > 0, 1e-4 * variances, 1.0)))[1]
-    )
+    floor = np.diag(np.where(variances > 0, 1e-4 * variances, 1.0))
+    return float(np.linalg.slogdet(matrix.dense() + floor)[1])
 
 
 def covariances(extension: Extension) -> tuple[Symmetric, Symmetric]:

@@ -4,10 +4,11 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from qrbench.assimilation.filters.augmentation import IN_STATE
-from qrbench.estimation.extending import symptoms
+from qrbench.errors import NotApplicableError
 from qrbench.estimation.extending.candidates import Candidates
 from qrbench.estimation.extending.coordinates import OUTLIERS
-from qrbench.estimation.extending.likelihood import Fit, Likelihood
+from qrbench.estimation.extending.likelihood import Likelihood, Trial
+from qrbench.estimation.innovations import symptoms
 
 BIASES, TAILS = ("bias", "sensor_bias"), ("R_tails", "Q_tails")
 # Of each likelihood-ratio test. With that for drift, they raise a false alarm in about 3% of runs.
@@ -25,9 +26,11 @@ _FEW_VARIABLES, _DEAR_CLIMBS = 10, 2
 
 
 class Selection:
-    """`rivals` has, for each kind that was taken, those that explained the data about as well.
+    """After a `run`, `base` has the kinds that were asked for, and `best` also those that were found.
 
-    `unsupported` are the kinds that were asked for, and that the data do not show.
+    `rivals` has, for each kind that was taken, those that explained the data about as well. `unsupported`
+    are the kinds that were asked for, and that the data do not show. An ensemble filter may then have
+    `confirmed` what was found, or left some kinds `unconfirmed`.
     """
 
     def __init__(self, candidates: Candidates, allowed: list[str]) -> None:
@@ -37,23 +40,42 @@ class Selection:
         self.tol = 0.5 if self.dear else 0.03
         self.least_gain = 0.0 if problem.linear else _LEAST_NONLINEAR_GAIN * problem.cycles
         self.rivals: dict[str, list[str]] = {}
-        self.unsupported: list[str] = []
+        self.unsupported, self.unconfirmed, self.confirmed = list[str](), list[str](), False
 
-    def climb(self, fit: Fit) -> Fit:
+    def run(self, base: Trial, asked: list[str]) -> None:
+        for kind in asked:
+            if reason := self.candidates.refusal(kind, base.extension):
+                raise NotApplicableError(reason)
+            base = self._with_kind(kind, base)
+        self.base, best = base, self._grown(base)
+        self.best = best if best is base else self._centred(best)
+
+    def only_biases(self) -> Trial | None:
+        """The best without its other kinds; None if one of those was asked for."""
+        found = self.best.extension
+        if not (others := set(found.kinds) - set(BIASES)):
+            return self.best
+        if others & set(self.base.extension.kinds):
+            return None
+        axes = [each for each in self.best.axes if each.name in BIASES] + self.candidates.axes
+        start = self.candidates.white.replace(bias=found.bias, sensor_bias=found.sensor_bias)
+        return (fit := self.candidates.likelihood.at(start, axes)) and self.climb(fit)
+
+    def climb(self, fit: Trial) -> Trial:
         return self.candidates.likelihood.climb(fit, max(self.tol, 0.2 * fit.extension.heavy))
 
-    def with_kind(self, kind: str, base: Fit) -> Fit | None:
-        """Whether or not the data ask for it."""
+    def _with_kind(self, kind: str, base: Trial) -> Trial:
+        """Whether or not the data ask for it, as long as they can show it."""
         for other in set(BIASES) - {kind} if kind in BIASES else ():  # to learn whether it would show
             list(self.candidates.starts(other, base))
         fits = [self._best(kind, start, far=True) for start in self.candidates.starts(kind, base)]
         if not fits:
-            return None
+            return base
         best = max(fits, key=_merit)
         self.unsupported += [kind] * (not self._supported(kind, best, base))
         return self._reshaped(kind, best)
 
-    def grown(self, base: Fit) -> Fit:
+    def _grown(self, base: Trial) -> Trial:
         fit = self._greedy(base, base)
         if wanders(fit):  # an offset looks like an endless memory, and hides behind one that is fitted first
             kinds = [kind for kind in self._suspects(base) if kind in BIASES]
@@ -62,11 +84,11 @@ class Selection:
                 return max(fit, self._greedy(max(biased, key=_preference), base), key=_merit)
         return fit
 
-    def _reshaped(self, kind: str, fit: Fit) -> Fit:
+    def _reshaped(self, kind: str, fit: Trial) -> Trial:
         start = self.candidates.reshaped(fit) if kind in BIASES else None
         return max(fit, self.climb(start), key=_merit) if start else fit
 
-    def _greedy(self, fit: Fit, base: Fit) -> Fit:
+    def _greedy(self, fit: Trial, base: Trial) -> Trial:
         while not wanders(fit) and (found := self._next(fit)):
             fit = self._reshaped(*found)
         taken = [kind for kind in fit.extension.kinds if kind not in base.extension.kinds]
@@ -76,15 +98,14 @@ class Selection:
             ):
                 continue
             axes = [each for each in fit.axes if each.kind != kind]
-            without = self.candidates.likelihood.at(
-                fit.extension.replace(**dict.fromkeys(fields_of(kind))), axes
-            )
+            cleared = dict.fromkeys((kind, *OUTLIERS) if kind == "R_tails" else (kind,))
+            without = self.candidates.likelihood.at(fit.extension.replace(**cleared), axes)
             doubtful = wanders(fit) and kind in ("Q_memory", "cross")
             if without and (not self._supported(kind, fit, without := self.climb(without)) or doubtful):
                 fit = without
         return fit
 
-    def centred(self, fit: Fit) -> Fit:
+    def _centred(self, fit: Trial) -> Trial:
         """Where the likelihood hardly tells Q from R, the ridge's middle filters better than its top."""
         if self.dear or fit.extension.heavy:
             return fit
@@ -94,7 +115,7 @@ class Selection:
         self.candidates.likelihood.passes += likelihood.passes
         return found if found and found.loglik > fit.loglik - _CLOSE else fit
 
-    def _next(self, base: Fit) -> tuple[str, Fit] | None:
+    def _next(self, base: Trial) -> tuple[str, Trial] | None:
         starts = [
             (kind, start) for kind in self._suspects(base) for start in self.candidates.starts(kind, base)
         ]
@@ -129,21 +150,21 @@ class Selection:
         self.rivals[kind] = list(dict.fromkeys(close))
         return kind, best
 
-    def _slow_starts(self, starts: list[tuple[str, Fit]], base: Fit) -> list[tuple[str, Fit]]:
+    def _slow_starts(self, starts: list[tuple[str, Trial]], base: Trial) -> list[tuple[str, Trial]]:
         """The slope at no memory shows little of a model error that lasts long."""
         near = next((start for kind, start in starts if kind == "Q_memory"), None)
-        if near is None or symptoms.correlated(base.run.errors / base.run.spreads) > _SYMPTOM_LEVEL:
+        if near is None or symptoms(base.run.errors / base.run.spreads).correlated > _SYMPTOM_LEVEL:
             return []
         far = self.candidates.far_start("Q_memory", near)
         # So far from the top, a parabola promises anything.
         return [("Q_memory", self.candidates.likelihood.climb(far, self.tol, steps=3))] if far else []
 
-    def _suspects(self, base: Fit) -> list[str]:
-        innovations, extension = base.run.errors / base.run.spreads, base.extension
+    def _suspects(self, base: Trial) -> list[str]:
+        signs, extension = symptoms(base.run.errors / base.run.spreads), base.extension
         shows = {
-            BIASES: not self.by_symptoms or symptoms.biased(innovations) < _SYMPTOM_LEVEL,
-            IN_STATE: not self.by_symptoms or symptoms.correlated(innovations) < _SYMPTOM_LEVEL,
-            TAILS: extension.heavy or symptoms.heavy(innovations) < _SYMPTOM_LEVEL / 3,
+            BIASES: not self.by_symptoms or signs.biased < _SYMPTOM_LEVEL,
+            IN_STATE: not self.by_symptoms or signs.correlated < _SYMPTOM_LEVEL,
+            TAILS: extension.heavy or signs.heavy < _SYMPTOM_LEVEL / 3,
         }
         shows[IN_STATE] |= self.candidates.at_zero(base)
         # What a rigid Q or R could not shed of one memory would pass for a second.
@@ -156,7 +177,7 @@ class Selection:
             if not self.candidates.refusal(kind, extension)
         ]
 
-    def _best(self, kind: str, start: Fit, far: bool) -> Fit:
+    def _best(self, kind: str, start: Trial, far: bool) -> Trial:
         if self.dear and kind in BIASES:
             return self._thrifty(start)
         fit = self.climb(start)
@@ -171,7 +192,7 @@ class Selection:
             return max(fit, self.climb(each), key=_merit)
         return fit
 
-    def _thrifty(self, start: Fit) -> Fit:
+    def _thrifty(self, start: Trial) -> Trial:
         """The innovations are nearly linear in a bias, so their changes are taken anew at most once."""
         likelihood = self.candidates.likelihood
         likelihood.hold(start)
@@ -183,29 +204,25 @@ class Selection:
         likelihood.hold(fit)
         return self.climb(fit)
 
-    def _supported(self, kind: str, fit: Fit, without: Fit) -> bool:
+    def _supported(self, kind: str, fit: Trial, without: Trial) -> bool:
         gain, second = fit.loglik - without.loglik, kind in TAILS and without.extension.heavy
         chance = chdtrc(fit.count(kind), max(2 * gain, 0.0))
         return bool(chance < _SECOND_TAILS_LEVEL if second else chance < _LEVEL and gain > self.least_gain)
 
 
-def _preference(fit: Fit) -> float:
+def _preference(fit: Trial) -> float:
     """Where the data cannot tell, the model is the usual suspect."""
     return _merit(fit) + _CLOSE * (fit.extension.bias is not None)
 
 
-def wanders(fit: Fit) -> bool:
+def wanders(fit: Trial) -> bool:
     """Whether the sensors' memory is too long to be measured. Nothing further can then be trusted."""
     return fit.extension.R_memory is not None and bool(np.max(fit.extension.R_memory) > _ENDLESS)
 
 
-def fields_of(kind: str) -> tuple[str, ...]:
-    return (kind, *OUTLIERS) if kind == "R_tails" else (kind,)
-
-
-def _merit(fit: Fit) -> float:
+def _merit(fit: Trial) -> float:
     return fit.loglik - _PRICE * len(fit.slopes.score)
 
 
-def _outlook(start: Fit) -> float:
+def _outlook(start: Trial) -> float:
     return _merit(start) + start.slopes.promise()

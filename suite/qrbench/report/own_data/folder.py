@@ -12,8 +12,7 @@ from qrbench.report.document import Figure, Table
 from qrbench.report.figures.canvas import save
 from qrbench.report.folder import prepare
 from qrbench.report.formats import html, tables
-from qrbench.report.own_data.drift import drift_columns
-from qrbench.report.own_data.page import diagnostic_page
+from qrbench.report.own_data.page import diagnostic_page, drift_columns
 from qrbench.systems.problem import Problem
 from qrbench.text import inert
 

@@ -4,13 +4,13 @@ from functools import partial
 
 import numpy as np
 
+from qrbench.assimilation.estimate import Estimate
 from qrbench.errors import codes
 from qrbench.estimation.innovations import MOST_LAGS, check_sensors, standardise
 from qrbench.own_data import summary
 from qrbench.own_data.findings import Findings
 from qrbench.report.document import INDEX, Block, Figure, Heading, Page, Paragraph, table
 from qrbench.report.own_data import figures
-from qrbench.report.own_data.drift import drift_blocks
 from qrbench.systems.problem import Problem
 
 
@@ -26,12 +26,17 @@ def diagnostic_page(result: Findings, problem: Problem, history: np.ndarray | No
     if lines := summary.extension_lines(result):
         blocks.append(table("extension", "With the extension", lines, "Of Q and R, the variances."))
     if result.comparison is not None:
-        lines, caption = (
-            summary.comparison_lines(result.comparison),
-            summary.comparison_caption(result.comparison),
-        )
+        lines = summary.comparison_lines(result.comparison)
+        caption = summary.comparison_caption(result.comparison)
         blocks.append(table("comparison", "Methods compared", lines, caption, data=result.comparison))
-    blocks += [*drift_blocks(result, problem), Heading("Innovations"), *_innovation_blocks(result)]
+    if columns := drift_columns(result._estimate, problem):
+        caption = (
+            "The mean variance that the filter took from the rows so far, and its 95% interval. It lags a "
+            "change, and a line without a band was held constant. drift.csv has every row."
+        )
+        draw = partial(figures.drift_figure, columns, data)
+        blocks += [Heading("Q and R in time"), Figure("drift", "Q(k) and R(k)", caption, draw)]
+    blocks += [Heading("Innovations"), *_innovation_blocks(result)]
     if history is not None and figures.history_curves(history):
         caption = "The curves should have levelled off by the end."
         draw = partial(figures.history_figure, history)
@@ -43,6 +48,20 @@ def diagnostic_page(result: Findings, problem: Problem, history: np.ndarray | No
     blocks += [Heading("States"), Figure("states", "Smoothed states", caption, draw)]
     blocks += [Heading("Observations"), *(Paragraph(line) for line in data.describe())]
     return Page(INDEX, "Estimated Q and R", blocks)
+
+
+def drift_columns(estimate: Estimate, problem: Problem) -> dict[str, np.ndarray]:
+    """By row, the mean variance in Q and in R with its 95% interval. Empty if neither was followed."""
+    followed, extension = estimate.followed, estimate.extension
+    if followed is None or extension is None:
+        return {}
+    columns: dict[str, np.ndarray] = {}
+    for name in "QR":
+        matrix = getattr(extension, name) or getattr(estimate, name) or getattr(problem, f"{name}0")
+        variance = matrix.diagonal().mean() * getattr(followed, f"{name}_scale")
+        width = np.exp(1.96 * getattr(followed, f"{name}_log_sd"))
+        columns |= {name: variance, f"{name}_low": variance / width, f"{name}_high": variance * width}
+    return columns
 
 
 def _innovation_blocks(result: Findings) -> list[Block]:
