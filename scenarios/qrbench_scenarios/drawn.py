@@ -36,7 +36,7 @@ def oscillator(rng: Generator) -> Drawn:
     tables["filter"] = _pick(rng, {"kind": "ekf"}, {"kind": "enkf", "members": _whole(rng, 30, 100)})
     sizes = _spread(rng, 3e-4, 0.03), _spread(rng, 0.003, 0.3)
     tables |= _errors(rng, (2, len(seen)), sizes, (_pick(rng, *_FORMS[:2]), "diagonal"))
-    return _sampled(rng, tables, 2, len(seen), interval, _whole(rng, 100, 1000), 500, 0.05 * interval)
+    return _sampled(rng, tables, 2, len(seen), interval, _whole(rng, 100, 1000), 1000, 0.05 * interval)
 
 
 def lorenz63(rng: Generator) -> Drawn:
@@ -46,7 +46,7 @@ def lorenz63(rng: Generator) -> Drawn:
     sizes = _spread(rng, 0.001, 0.3), _spread(rng, 0.1, 8)
     tables |= _errors(rng, (3, len(seen)), sizes, (_pick(rng, *_FORMS[:2]), _pick(rng, *_FORMS[:2])))
     cycles = min(_whole(rng, 100, 600), 12_000 // interval)
-    return _sampled(rng, tables, 3, len(seen), interval, cycles, 300, 0.01 * interval)
+    return _sampled(rng, tables, 3, len(seen), interval, cycles, min(1000, 30_000 // interval), 0.01 * interval)
 
 
 def lorenz96(rng: Generator) -> Drawn:

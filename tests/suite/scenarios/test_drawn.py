@@ -24,7 +24,7 @@ R = 0.2
 
 
 def own(*choices):
-    code = f"def system(rng):\n    F = float(rng.choice({choices}))\n    return {{'model': {{'F': F}}}}, {{'F': F}}"
+    code = f"def system(rng):\n    F = dict(F=float(rng.choice({choices})))\n    return dict(model=F), F"
     return Scenario.from_text("own", OWN, {"mine.py": code})
 
 
