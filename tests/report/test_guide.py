@@ -41,13 +41,15 @@ def text(blocks):
 
 def test_only_methods_that_can_run_are_advised(tmp_path):
     methods = {
-        "tangent": {"needs": "The tangent linear model", "mark": "ours"},
+        "tangent": {"tangent": True, "mark": "ours"},
+        "stored-earlier": {"needs": "The tangent linear model"},
         "kalman": {"settings": {"filter": "ekf"}, "online": True},
         "only-q": {"estimates": ["Q"], "online": True},
-        "offline": {"mark": "improved"},
+        "offline": {"mark": "improved", "tangent": False, "needs": "no tangent linear"},
         "online": {"online": True, "mark": "published"},
     }
     scores = {"oracle": 1, "only-q": 1, "tangent": 1.01, "kalman": 1.1, "offline": 1.2, "online": 1.3}
+    scores["stored-earlier"] = 1.15
     scenarios = {
         "s": NONLINEAR,
         "big": NONLINEAR | {"group": "large"},
@@ -170,7 +172,7 @@ def test_the_unit_of_cost_is_that_of_the_budget(name):
 
 @pytest.mark.filterwarnings("ignore")
 def test_a_method_that_calls_the_tangent_linear_says_so():
-    """The guide believes `needs`."""
+    """The guide believes `tangent`."""
     calls = []
     F = np.array([[0.8, 0.2], [-0.1, 0.7]])
 
@@ -190,7 +192,7 @@ def test_a_method_that_calls_the_tangent_linear_says_so():
             fit(cls().with_settings({"iterations": 2} if "iterations" in cls().settings() else {}), problem)
         users |= {name} if calls else set()
     assert {"em-fast", "belanger"} <= users
-    assert [name for name in users if "tangent" not in qrbench.methods()[name].needs.lower()] == []
+    assert [name for name in users if not qrbench.methods()[name].tangent] == []
 
 
 def test_outliers_and_heavy_tails_are_one_situation(tmp_path):

@@ -40,6 +40,7 @@ class EmStudent(Method):
         "E-step; SciPy's fit of Student's t, where the state is known."
     )
     needs = "the tangent linear; at most 200 variables"
+    tangent = True
     cost = "a smoother pass an iteration"
     assumes = ()
     fits_fields = True

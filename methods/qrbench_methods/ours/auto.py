@@ -57,6 +57,7 @@ class Auto(Method):
     source = "This project"
     source_checked = "Derived here."
     needs = "the tangent linear, or finite differences"
+    tangent = True
     cost = "up to five runs of em-fast, and 5 to 300 filter passes for the tests"
     assumes = ()
     fits_fields = True

@@ -22,7 +22,7 @@ from qrbench.toolkit.registry import methods
 GROUPS = ("linear", "lorenz63", "lorenz96", "nonlinear", "broken-assumptions", "large")
 # A score on a smaller share of the scenarios, or of their runs, is no match for the others'.
 LEAST_COVERED = 0.75
-PROSE = ("summary", "remarks", "source", "source_read", "source_checked", "needs", "cost")
+PROSE = ("summary", "remarks", "source", "source_read", "source_checked", "needs", "tangent", "cost")
 
 
 class Study:
@@ -64,9 +64,9 @@ class Study:
     def needs_tangent(self, name: str) -> bool:
         """Whether it says so, or was set to use the extended Kalman filter."""
         about = self.method(name)
-        return (
-            "tangent" in str(about.get("needs")).lower() or about.get("settings", {}).get("filter") == "ekf"
-        )
+        # Folders from before `Method.tangent` said it only in `needs`.
+        declared = about.get("tangent", "tangent" in str(about.get("needs")).lower())
+        return bool(declared) or about.get("settings", {}).get("filter") == "ekf"
 
     def published(self, scores: pd.DataFrame) -> pd.DataFrame:
         return scores.loc[[name for name in scores.index if self.marks[name] == "published"]]

@@ -157,6 +157,7 @@ def describe_method(method: "Method") -> dict[str, Any]:
         "source_read",
         "source_checked",
         "needs",
+        "tangent",
         "cost",
     )
     entry = {name: getattr(method, name) for name in names}
