@@ -16,6 +16,7 @@ from qrbench.toolkit import (
     forecast,
     history_row,
     kernel,
+    lost_track,
     nearest_valid,
     pass_cap,
     unit_weights,
@@ -25,8 +26,6 @@ from qrbench_methods.innovation._diagnostics import LEAST_INFLATION
 
 # Inflation compounds from cycle to cycle, and twice too much can blow up an unobserved variable.
 _STEP_LIMITS = (0.25, 1.25)
-# A filter whose innovations have this many times the first guess's variance has lost the truth.
-_LOST = 1.5
 
 
 class Diagnosis(NamedTuple):
@@ -86,7 +85,7 @@ class Iterated(Method):
             history.append(history_row(done, None, R, inflation, f.loglik))
             first_misfit = first_misfit or misfit
             safer = survived if inflation < survived else problem.inflation
-            if misfit > _LOST * first_misfit and inflation < 0.99 * safer:
+            if inflation < 0.99 * safer and lost_track(ratio=misfit / (first_misfit or 1.0)):
                 inflation = floor = float(np.sqrt(inflation * safer))
                 continue
             survived = inflation

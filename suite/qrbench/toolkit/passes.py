@@ -15,6 +15,7 @@ from qrbench.estimation.optimisers.climbing import check_limits, climb, extended
 from qrbench.estimation.optimisers.em import iterate_em
 from qrbench.estimation.optimisers.search import Search
 from qrbench.estimation.probes.probes import Probes
+from qrbench.estimation.tracking import lost_track
 from qrbench.systems.budget import affordable
 from qrbench.systems.problem import Problem
 from qrbench.systems.window import window
@@ -38,6 +39,7 @@ __all__ = [
     "iterate_em",
     "joined",
     "kalman_refusal",
+    "lost_track",
     "next_errors",
     "next_observation",
     "pass_cap",
