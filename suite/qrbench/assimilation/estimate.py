@@ -15,6 +15,13 @@ HISTORY_COLUMNS = ("position", "q_mean", "r_mean", "inflation", "loglik")
 LONGEST_HISTORY = 200
 
 
+class _Uncounted(int):
+    """One pass, which a comparison can tell from a pass that was counted."""
+
+
+UNCOUNTED = _Uncounted(1)
+
+
 class States(NamedTuple):
     """A row a model step, a column a variable."""
 
@@ -43,7 +50,7 @@ class Estimate:
     inflation: float | Vector | None = None
     relaxation: float | None = None
     history: Matrix | None = None
-    passes: int = 1
+    passes: int = UNCOUNTED
     converged: bool | None = None
     repaired: bool = False
     Q_stderr: Symmetric | None = None
