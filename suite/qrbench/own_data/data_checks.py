@@ -1,12 +1,16 @@
 """Data on which the likelihood has no maximum, or says nothing: refused with the cause, before any fit."""
 
+from typing import Any
+
 import numpy as np
 
-from qrbench.errors import InputError, counted
+from qrbench.errors import Coded, InputError, counted
 from qrbench.estimation.optimisers.newton import MOST_PARAMETERS
 from qrbench.files.model_file import ModelSource, ModelSpec
 from qrbench.files.model_file.functions import CLOCK_NAMES
+from qrbench.files.model_file.schema import CovarianceTable, ModelFile
 from qrbench.files.observations import Observations
+from qrbench.files.observations.table import listed
 from qrbench.numerics.covariance import Structure
 
 _LEAVE_OUT = "Leave it out (observations.columns, and its row of H), or hold R fixed"
@@ -21,7 +25,14 @@ _SMALLEST_RANGE, _LARGEST_VALUE = 1e-60, 1e60
 
 
 def check_names(data: Observations, source: ModelSource) -> None:
-    """A name means one thing."""
+    """Before the model is built: it is not too large, a name means one thing, and sensors have an order."""
+    _check_limits(data, source.origin, *source.sizes)
+    if data.unordered and not _sensors_are_alike(source.file):
+        raise InputError(
+            f"{data.source}: the order of the sensors {listed(data.names)} is not plain, and {source.origin} "
+            "treats them differently. List them in the order of H, in observations.columns or by --column.",
+            code="ambiguous",
+        )
     for name in source.file.parameters or ():
         if name in data.headers:
             raise InputError(
@@ -36,28 +47,56 @@ def check_names(data: Observations, source: ModelSource) -> None:
                 )
 
 
-def check_sizes(data: Observations, spec: ModelSpec) -> None:
-    (rows, columns), variables, sensors = data.values.shape, spec.model.inputs, spec.observe.outputs
+def _sensors_are_alike(file: ModelFile) -> bool:
+    """Whether their order changes nothing but the order of the results."""
+
+    def same(value: Any) -> bool:
+        if isinstance(value, dict):
+            return False
+        listing = isinstance(value, list | tuple) or np.ndim(value) > 0
+        return not listing or all(np.array_equal(each, value[0]) for each in value)
+
+    def even(table: CovarianceTable) -> bool:
+        return table.structure in ("full", "diagonal", "scalar", "fixed") and same(table.initial)
+
+    seen, model, prior = file.observations, file.model, file.prior
+    if any(each is not None for each in (seen.function, seen.networks, seen.positions, seen.density)):
+        return False
+    by_sensor = [seen.H, seen.variables, seen.offset, seen.D, seen.errors, seen.periods]
+    if seen.H is None and seen.variables is None:  # each has a variable of its own
+        by_sensor += [model.F, model.A, model.offset, model.B, model.G, prior.mean, prior.cov]
+        if model.kind != "linear" or not even(file.Q):
+            return False
+    return even(file.R) and all(map(same, by_sensor))
+
+
+def _check_limits(data: Observations, origin: str, variables: int, sensors: int) -> None:
+    rows, columns = data.values.shape
     if max(variables, sensors) > _LARGEST_MATRIX:
         raise InputError(
-            f"{spec.origin}: {variables:,} variables and {sensors:,} sensors exceed the limit of "
-            f"{_LARGEST_MATRIX:,} each. From Python, qrbench.fit keeps larger Q and R in banded storage."
+            f"{origin}: {variables:,} variables and {sensors or columns:,} sensors exceed the limit of "
+            f"{_LARGEST_MATRIX:,} each. From Python, qrbench.fit keeps larger Q and R in banded storage.",
+            code="too-large",
         )
     if rows * variables > _MOST_STATE_VALUES:
         raise InputError(
             f"{data.source}: {rows:,} rows × {variables:,} state variables exceed the limit of "
             f"{_MOST_STATE_VALUES:,}. Use a shorter period."
         )
+
+
+def check_sizes(data: Observations, spec: ModelSpec) -> None:
+    (rows, columns), sensors = data.values.shape, spec.observe.outputs
+    _check_limits(data, spec.origin, spec.model.inputs, sensors)
     if columns == sensors:
         return
-    names = ", ".join(repr(name) for name in data.names[:8]) + (", …" if columns > 8 else "")
     advice = (
         "Are the observations transposed? A row is a time step."
         if rows == sensors
         else "H needs one row for each column; observations.columns or --column chooses columns."
     )
     raise InputError(
-        f"{data.source} has {counted(columns, 'column')} of observations ({names}), "
+        f"{data.source} has {counted(columns, 'column')} of observations ({listed(data.names)}), "
         f"but {spec.origin} describes {counted(sensors, 'sensor')}. {advice}"
     )
 
@@ -66,7 +105,7 @@ def check_data(data: Observations, spec: ModelSpec) -> list[str]:
     """Raise InputError where no estimate can be made; return warnings where one is doubtful."""
     present = ~np.isnan(data.values)
     if not present.any():
-        raise InputError(f"{data.source}: {', '.join(map(repr, data.names[:8]))}: there are no values.")
+        raise InputError(f"{data.source}: {listed(data.names)}: there are no values.")
     own = _own_variance(spec.R.structure)
     warnings = []
     for name, column, has_own in zip(data.names, data.values.T, own):
@@ -86,8 +125,11 @@ def too_many_unknowns(spec: ModelSpec) -> list[str]:
     if count <= max(most, MOST_PARAMETERS) or not (spec.model.constant and spec.observe.constant):
         return []
     return [
-        f"Q and R have {count:,} parameters, but {counted(p, 'sensor')} of {n} variables can fix at most "
-        f'{most:,}, however many rows there are. Choose a structure with fewer, such as "diagonal".'
+        Coded(
+            "too-many-unknowns",
+            f"Q and R have {count:,} parameters, but {counted(p, 'sensor')} of {n} variables can fix at most "
+            f'{most:,}, however many rows there are. Choose a structure with fewer, such as "diagonal".',
+        )
     ]
 
 
@@ -102,7 +144,7 @@ def _check_sensor(name: str, source: str, values: np.ndarray, has_own_variance: 
         amount = "only one value" if values.size else "no values"
         if has_own_variance:
             raise InputError(f"{source}: {name} has {amount}: too few data for its variance. {_LEAVE_OUT}.")
-        return [f"The {name} has {amount}."]
+        return [Coded("empty-sensor", f"The {name} has {amount}.")]
     if np.abs(values).max() > _LARGEST_VALUE or 0 < np.ptp(values) < _SMALLEST_RANGE:
         raise InputError(
             f"{source}: {name} runs from {values.min():g} to {values.max():g}, which is beyond what "
@@ -113,14 +155,15 @@ def _check_sensor(name: str, source: str, values: np.ndarray, has_own_variance: 
         stuck = f"{name} is stuck: all its {values.size:,} values are {values[0]:g}"
         if has_own_variance:
             raise InputError(f"{source}: {stuck}, which would pass for a sensor without error. {_LEAVE_OUT}.")
-        return [f"The {stuck}. It pulls Q and R towards zero."]
+        return [Coded("stuck-sensor", f"The {stuck}. It pulls Q and R towards zero.")]
     runs = np.diff(changes, prepend=-1, append=values.size - 1)
     longest = int(runs.max())
     # Coarsely rounded series repeat often; a run counts if the rest of the series makes it improbable.
     repeating = (values.size - len(runs) - (longest - 1) + 1) / (values.size - longest + 2)
     if longest >= _SHORTEST_STUCK_RUN and values.size * repeating ** (longest / 3) < 1e-3:
         value = values[runs[: runs.argmax()].sum()]
-        return [f"The {name} stays at {value:g} for {longest:,} values. If it was stuck, mark them missing."]
+        stays = f"The {name} stays at {value:g} for {longest:,} values."
+        return [Coded("stuck-for-a-while", f"{stays} If it was stuck, mark them missing.")]
     return []
 
 
@@ -145,7 +188,7 @@ def _check_amount(data: Observations, present: np.ndarray, spec: ModelSpec) -> l
         start = f" and {spent} of the unknown first state" if spent else ""
         raise InputError(f"{data.source}: too few data: {amount}{start}. {_FEWER}.")
     if values - spent < _VALUES_A_PARAMETER * parameters:
-        return [f"Few data: {amount}. Estimates and standard errors are rough."]
+        return [Coded("few-data", f"Few data: {amount}. Estimates and standard errors are rough.")]
     return []
 
 

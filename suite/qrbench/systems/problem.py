@@ -220,10 +220,12 @@ class Problem:
             fresh[1:] = self.runs[1 : self.steps] != self.runs[: self.steps - 1]
         return fresh
 
-    @property
+    @cached_property
     def first_step(self) -> int:
-        """The first row that the model steps to."""
-        return int(self.fresh.argmin())
+        """The first row that the model steps to. A row at the time of the one before gets no model error."""
+        rows = np.flatnonzero(~self.fresh).tolist()
+        noisy = (row for row in rows if self.G is None or self.G.at(row).any())
+        return int(next(noisy, self.fresh.argmin()))
 
     @property
     def draws(self) -> int:

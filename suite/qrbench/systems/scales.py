@@ -16,7 +16,7 @@ def data_scales(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     states, sensors = state_and_sensor_scales(problem)
     standard = problem.standardised.observe
     if isinstance(standard, Sensors) and len(standard.errors):
-        reported = np.ma.masked_where(np.isnan(problem.observations), standard.errors)
+        reported = np.ma.masked_where(np.isnan(problem.observations), standard.errors[: problem.steps])
         sensors = sensors / np.ma.median(reported, axis=0).filled(1.0) ** 2
     if problem.G is not None:
         reach = (problem.G.at(problem.first_step) ** 2).sum(axis=0) / states[:, None]

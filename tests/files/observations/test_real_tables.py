@@ -81,8 +81,9 @@ def test_the_long_form_with_sensors_at_unlike_times(read):
     assert_array_equal(read(columns, columns=["gps", "baro"], **keys).values, data.values[:, ::-1])
     with pytest.raises(InputError, match=r"for each sensor: 'sd\.baro', 'sd\.gps'"):
         read(columns, known=["sd"], **keys)
-    with pytest.raises(InputError, match=r"'gps' has a second value at 1\.5"):
-        read(columns | {"time": [0, 0, 0, 1.5, 1.5, 1.5]}, **keys)
+    twice = read(columns | {"time": [0, 0, 0, 1.5, 1.5, 1.5]}, columns=["gps", "baro"], **keys)
+    assert_array_equal(twice.clock, [0, 1.5, 1.5])
+    assert_array_equal(twice.values, [Y[:2], [Y[3], Y[5]], [Y[4], NAN]])
 
 
 @pytest.mark.parametrize("uneven", [False, True])

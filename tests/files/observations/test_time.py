@@ -70,7 +70,7 @@ def test_date_and_clock_under_one_name_in_spaced_text(read):
 @pytest.mark.parametrize(
     ("times", "message"),
     [
-        ([1, 2, 3, 3, 4], "line 5.*repeats that of line 4"),
+        ([3, 3, 3, 3, 3], "line 3.*all rows"),
         ([1, 2, 4, 3, 5], "line 5.*out of order"),
         ([1, 2, 3, 4.5, 5.5], "line 5.*uneven"),
         ([1990, 1991, 1992, 19930], "line 5.*jumps"),

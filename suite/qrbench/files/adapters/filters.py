@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from qrbench.errors import InputError
+from qrbench.errors import Coded, InputError
 from qrbench.files.adapters.structures import from_values
 from qrbench.files.adapters.translation import Tables, Translation, into_rows, offset, steady
 from qrbench.files.model_file import Known
@@ -41,12 +41,12 @@ def from_filterpy(kf: Any, origin: str) -> Translation:
     def prior(known: Known) -> Tables:
         if known.runs is not None and inputs:
             raise InputError("with inputs, each run would need its own prior. Write a model file.")
-        u = [known.column(name, ~known.stepped)[0] for name in inputs]
+        u = [known.column(name, ~known.stepped & ~known.held)[0] for name in inputs]
         spread = F @ P @ F.T + Q
         return {"prior": {"mean": F @ x + B @ u, "cov": (spread + spread.T) / 2}}
 
-    used = np.any(kf.K) or np.any(kf.S)
-    warnings = ["The filter has been run, so the prior is its last state. Pass a new one."] * bool(used)
+    used = Coded("used-filter", "The filter has been run, so the prior is its last state. Pass a new one.")
+    warnings = [used] if np.any(kf.K) or np.any(kf.S) else []
     # Q's correlations come from the kinematics, as in Q_discrete_white_noise; its size is what is unknown.
     tables = {"model": model, "observations": {"H": H}, "Q": from_values(Q, full=False), "R": from_values(R)}
     return Translation.of(tables, origin, notes, warnings=warnings, on_rows=prior)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qrbench.errors import InputError
+from qrbench.errors import Coded, InputError
 from qrbench.files.adapters.structures import from_parameters, from_values
 from qrbench.files.adapters.translation import Tables, Translation, into_rows, offset, steady
 from qrbench.files.model_file import Known
@@ -45,12 +45,15 @@ def from_statsmodels(given: Any, origin: str) -> Translation:
             notes.append(f"{key} varies in time: that pattern is held, and {letter} has its mean variances.")
     for name in free:
         if all(moves(name, [key]) for key in _COVARIANCES.values()):
-            warnings.append(f"{name} ties Q to R in {origin}, but they are estimated apart.")
+            warnings.append(
+                Coded("tie-ignored", f"{name} ties Q to R in {origin}, but they are estimated apart.")
+            )
     if held := ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, values) if name not in free):
         if fitted:
             notes.append(f"Held at their fitted values: {held}. The standard errors take these as known.")
         else:
-            warnings.append(f"Held at statsmodels' first guesses: {held}. Pass the results of fit() instead.")
+            advice = f"Held at statsmodels' first guesses: {held}. Pass the results of fit() instead."
+            warnings.append(Coded("unfitted-model", advice))
     tables["prior"], stationary, said = _prior(model, base)
     tables |= _system(base, sd)
 

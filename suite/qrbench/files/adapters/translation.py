@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from qrbench.errors import Coded
 from qrbench.files.adapters.structures import described
 from qrbench.files.model_file import Known, ModelSource, ModelSpec
 from qrbench.files.model_file.functions import Code
@@ -32,6 +33,7 @@ class Translation(ModelSource):
     def spec(self, known: Known | None = None) -> ModelSpec:
         file = self.file
         if known is not None and self.on_rows is not None:
+            known = replace(known, continuous=False)
             with place(self.origin):
                 file = validate(ModelFile, dict(file) | self.on_rows(known))
         return replace(ModelSource(file, self.origin, self.code).spec(known), stationary=self.stationary)
@@ -41,8 +43,11 @@ class Translation(ModelSource):
         if own is None or (own.shape == observations.shape and np.allclose(own, observations, 1e-6, 0, True)):
             return list(self.warnings)
         return [
-            f"The observations are not those of {self.origin}. If it differences or standardises its data, "
-            "Q and R will be wrong for it: pass its `endog`.",
+            Coded(
+                "other-observations",
+                f"The observations are not those of {self.origin}. If it differences or standardises its "
+                "data, Q and R will be wrong for it: pass its `endog`.",
+            ),
             *self.warnings,
         ]
 

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from qrbench.errors import InputError
 from qrbench.files.model_file.fields import grid_of, structure_of, written_guess
-from qrbench.files.model_file.matrices import covariance, diagonal_matrix, require_dense
+from qrbench.files.model_file.matrices import Places, covariance, diagonal_matrix, require_dense
 from qrbench.files.model_file.schema import STRUCTURE_KEYS, CovarianceTable, place
 from qrbench.numerics.covariance import (
     Banded,
@@ -24,6 +24,7 @@ from qrbench.numerics.covariance import (
     Structure,
     Symmetric,
 )
+from qrbench.numerics.covariance.structures import Scattered
 from qrbench.numerics.grid import Grid
 
 
@@ -49,7 +50,7 @@ class CovarianceSpec:
             return self.structure.covariance(variances.reshape(-1, self.structure.grid.points).mean(axis=1))
         if self.shape is not None:
             return self.shape.scaled(variances.mean() / self.shape.diagonal().mean())
-        if self.structure.kind in ("scalar", "homogeneous", "parametric"):
+        if self.structure.kind in ("scalar", "homogeneous", "parametric", "scattered"):
             return Symmetric.of(float(variances.mean()), size)
         return diagonal_matrix(variances)
 
@@ -58,7 +59,9 @@ class CovarianceSpec:
         return CovarianceSpec(Fixed(guess), guess) if self.structure.kind == "fixed" else self
 
 
-def build_covariance(table: CovarianceTable, size: int, key: str, grid: Grid | None = None) -> CovarianceSpec:
+def build_covariance(
+    table: CovarianceTable, size: int, key: str, grid: Grid | None = None, places: Places | None = None
+) -> CovarianceSpec:
     """Check a table against the size of its matrix; `key` is "Q" or "R"."""
     kind = table.structure
     for name, kinds in STRUCTURE_KEYS.items():
@@ -74,8 +77,10 @@ def build_covariance(table: CovarianceTable, size: int, key: str, grid: Grid | N
     if kind == "fields":
         return _fields(table, size, key, grid)
     if kind == "blocks":
-        return _blocks(table, size, key)
-    initial = None if table.initial is None else covariance(table.initial, size, f"{key}.initial", grid)
+        return _blocks(table, size, key, places)
+    initial = (
+        None if table.initial is None else covariance(table.initial, size, f"{key}.initial", grid, places)
+    )
     if kind == "fixed":
         if initial is None:
             raise InputError(f'{key}.initial: structure "fixed" needs the value to hold.')
@@ -85,11 +90,26 @@ def build_covariance(table: CovarianceTable, size: int, key: str, grid: Grid | N
             f'{key}.initial: no method can start from zero. To hold it, use structure = "fixed".'
         )
     if kind == "scaled":
-        return _scaled(table, initial, size, key, grid)
+        return _scaled(table, initial, size, key, grid, places)
     if kind in ("full", "parametric"):
         require_dense(size, f'{key}.structure "{kind}"')
+    if places and kind == "parametric" and not places.spacing(bool(table.periodic)):
+        return CovarianceSpec(_scattered(places, key, bool(table.periodic)), initial)
+    if places and table.bandwidth:
+        places.require_order(f"{key}.structure", bool(table.periodic), even=kind == "homogeneous")
     with place(key):
         return CovarianceSpec(_structure(table, size), initial)
+
+
+def _scattered(places: Places, key: str, periodic: bool) -> Structure:
+    distances = places.distances(key, periodic)
+    for i, j in np.argwhere(np.triu(distances <= 1e-9 * distances.max(), 1))[:1] + 1:
+        raise InputError(
+            f"{key}: numbers {i} and {j} of {places.key} coincide, so an exponential would give them the "
+            'very same error. Put each kind in a block of structure "blocks".',
+            code="conflict",
+        )
+    return Scattered(distances)
 
 
 def _structure(table: CovarianceTable, size: int) -> Structure:
@@ -111,13 +131,18 @@ def _structure(table: CovarianceTable, size: int) -> Structure:
 
 
 def _scaled(
-    table: CovarianceTable, initial: Symmetric | None, size: int, key: str, grid: Grid | None
+    table: CovarianceTable,
+    initial: Symmetric | None,
+    size: int,
+    key: str,
+    grid: Grid | None,
+    places: Places | None,
 ) -> CovarianceSpec:
     if table.matrix is None:
         if initial is None:
             raise InputError(f'{key}.matrix: structure "scaled" needs the matrix to scale.')
         return CovarianceSpec(Scaled(initial), initial)
-    shape = covariance(table.matrix, size, f"{key}.matrix", grid)
+    shape = covariance(table.matrix, size, f"{key}.matrix", grid, places)
     if not shape.diagonal().any():
         raise InputError(f"{key}.matrix: it is zero, so there is nothing to scale.")
     if isinstance(table.initial, int | float):
@@ -143,12 +168,18 @@ def _fields(table: CovarianceTable, size: int, key: str, grid: Grid | None) -> C
     return CovarianceSpec(structure, structure.project(initial))
 
 
-def _blocks(table: CovarianceTable, size: int, key: str) -> CovarianceSpec:
+def _blocks(table: CovarianceTable, size: int, key: str, places: Places | None) -> CovarianceSpec:
     tables = table.blocks or []
     total = sum(block.size for block in tables)
     if total != size:
         raise InputError(f"{key}.blocks: the sizes add up to {total}, but {key} has {size} rows.")
     if table.initial is not None:
         raise InputError(f"{key}.initial: give each block its own `initial`.")
-    blocks = tuple(build_covariance(block, block.size, f"{key}.blocks.{i}") for i, block in enumerate(tables))
+    ends = np.cumsum([block.size for block in tables])
+    blocks = tuple(
+        build_covariance(
+            block, block.size, f"{key}.blocks.{i}", None, places and places.part(end - block.size, end)
+        )
+        for i, (block, end) in enumerate(zip(tables, ends))
+    )
     return CovarianceSpec(Blocks([block.structure for block in blocks]), None, blocks=blocks)

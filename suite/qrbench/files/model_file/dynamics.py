@@ -8,7 +8,7 @@ import numpy as np
 from qrbench.errors import InputError
 from qrbench.files.model_file import shapes
 from qrbench.files.model_file.functions import Code, build_function, probe_state
-from qrbench.files.model_file.matrices import shape_of
+from qrbench.files.model_file.matrices import require_dense, shape_of
 from qrbench.files.model_file.names import Entries, Scope, Values
 from qrbench.files.model_file.schema import MAX_VARIABLES, ModelTable, place
 from qrbench.systems.continuous import discretise
@@ -24,6 +24,7 @@ from qrbench.systems.operators import (
     Oscillator,
     ShallowWater,
 )
+from qrbench.systems.operators.rescheduled import Rescheduled
 
 Dynamics = Callable[[Values], tuple[Operator, Noise | None]]
 
@@ -51,6 +52,21 @@ _SIZED: dict[str, Callable[..., Operator]] = {
 
 def build_dynamics(table: ModelTable, prior_mean: np.ndarray | None, scope: Scope, code: Code) -> Dynamics:
     """The step x(k-1) -> x(k) and its noise, for given values of the names."""
+    dynamics, known = _each_row(table, prior_mean, scope, code), scope.known
+    if known is None or not known.held.any():
+        return dynamics
+    rows = np.where(known.held, -1, np.arange(len(known.held)))
+
+    def standing_still(values: Values) -> tuple[Operator, Noise]:
+        step, G = dynamics(values)
+        require_dense(step.inputs, "model, with several readings at one time")
+        G = G or Noise.of(np.eye(step.inputs))
+        return Rescheduled(step, rows), Noise(G.steps, G.which, rows >= 0)
+
+    return standing_still
+
+
+def _each_row(table: ModelTable, prior_mean: np.ndarray | None, scope: Scope, code: Code) -> Dynamics:
     given = {key: value for key, value in table if value is not None and key not in ("kind", "size", "G")}
     for key in given:
         if key not in _KEYS[table.kind]:

@@ -69,7 +69,7 @@ def build_function(
             else:
                 keywords[name] = scope.take(name, own_key, [None] if observes else None)
     known = scope.known
-    row = 0 if known is None else int((known.observed() if observes else known.stepped).argmax())
+    row = 0 if known is None else int(known.observed().argmax()) if observes else known.first_step
     first = {name: np.asarray(value, float) for name, value in keywords.items()}
 
     def call(own_key: str, x: np.ndarray) -> np.ndarray:

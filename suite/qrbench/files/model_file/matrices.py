@@ -1,6 +1,7 @@
 """The ways to write a vector, a matrix and a covariance in a model file."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,51 @@ class Exponential(Table):
     variance: Positive
     length: Positive
     periodic: bool = False
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where the variables of a covariance lie, by `key`. Positions are NaN where there is no fixed one."""
+
+    positions: np.ndarray  # (variable, axis)
+    periods: np.ndarray  # of each axis; 0 where it is bounded
+    key: str
+
+    def part(self, start: int, stop: int) -> "Places":
+        return replace(self, positions=self.positions[start:stop])
+
+    def spacing(self, periodic: bool) -> float | None:
+        """The distance between neighbours, if the variables lie in order and evenly along a line or ring."""
+        steps = np.diff(self.positions, axis=0)
+        if not len(steps):
+            return 1.0
+        size, ring = float(np.linalg.norm(steps[0])), self.periods[steps[0] != 0]
+        closed = not (periodic and ring.any()) or np.allclose(ring, size * len(self.positions), 1e-6, 0)
+        return size if size > 0 and closed and (abs(steps - steps[0]) <= 1e-6 * size).all() else None
+
+    def require_order(self, key: str, periodic: bool, even: bool = True) -> None:
+        """For a form that counts distance in rows of the matrix."""
+        steps = np.diff(self.positions, axis=0)
+        along = steps[:, steps.any(axis=0)]
+        ordered = along.shape[1] <= 1 and ((along >= 0).all() or (along <= 0).all())
+        if self.spacing(periodic) is None and (even or not ordered):
+            raise InputError(
+                f"{key}: this counts distance in rows of the matrix, but {self.key} do not lie "
+                f'{"evenly and " * even}in order along a line. Structure "parametric" takes any positions.',
+                code="conflict",
+            )
+
+    def distances(self, key: str, periodic: bool) -> np.ndarray:
+        if np.isnan(self.positions).any():
+            raise InputError(f"{key}: this needs fixed distances, but {self.key} move.", code="conflict")
+        periods = self.periods * periodic
+        if periodic and not periods.any():
+            raise InputError(f"{key}: `periodic` needs the ring's length, filter.period.", code="missing")
+        squares = np.zeros((len(self.positions),) * 2)
+        for axis, period in zip(self.positions.T, periods):
+            gap = abs(axis[:, None] - axis)
+            squares += (np.minimum(gap % period, period - gap % period) if period else gap) ** 2
+        return np.sqrt(squares)
 
 
 def numbers(value: Any, key: str) -> np.ndarray:
@@ -68,7 +114,9 @@ def diagonal_matrix(variances: np.ndarray) -> Symmetric:
     return Symmetric.of(sparse.diags_array(variances, format="csr"), len(variances))
 
 
-def covariance(value: Any, size: int, key: str, grid: Grid | None = None) -> Symmetric:
+def covariance(
+    value: Any, size: int, key: str, grid: Grid | None = None, places: Places | None = None
+) -> Symmetric:
     """A number (times I), a list (the diagonal), nested lists, or one of the tables above, or fields."""
     if isinstance(value, Mapping):
         if "shape" in value:
@@ -76,12 +124,15 @@ def covariance(value: Any, size: int, key: str, grid: Grid | None = None) -> Sym
         if value.keys() & {"correlation", "variation", "smoothness", "grid"}:
             raise InputError(f"{key}.shape: a covariance of fields needs it: {', '.join(SHAPES)}.")
         if "bands" in value:
-            value = _banded(validate(Bands, value, key), size, key)
+            bands = validate(Bands, value, key)
+            if places and len(bands.bands) > 1:
+                places.require_order(key, bands.periodic)
+            value = _banded(bands, size, key)
         elif "sizes" in value:
             value = _stretched(validate(Stretches, value, key), size, key)
         else:
             require_dense(size, key)
-            value = _exponential(validate(Exponential, value, key), size)
+            value = _exponential(validate(Exponential, value, key), size, key, places)
     elif not isinstance(value, Symmetric) and not sparse.issparse(value):
         array = numbers(value, key)
         if array.shape not in ((), (size,), (size, size)):
@@ -110,8 +161,8 @@ def _stretched(table: Stretches, size: int, key: str) -> sparse.csr_array:
     return sparse.diags_array(np.repeat(table.variances, table.sizes), format="csr")
 
 
-def _exponential(table: Exponential, size: int) -> np.ndarray:
-    distance = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
-    if table.periodic:
-        distance = np.minimum(distance, size - distance)
-    return table.variance * np.exp(-distance / table.length)
+def _exponential(table: Exponential, size: int, key: str, places: Places | None) -> np.ndarray:
+    if spacing := places.spacing(table.periodic) if places else 1.0:
+        places = Places(spacing * np.arange(size)[:, None], np.array([spacing * size]), key)
+    assert places is not None
+    return table.variance * np.exp(-places.distances(key, table.periodic) / table.length)

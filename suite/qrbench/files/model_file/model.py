@@ -10,9 +10,9 @@ from qrbench.files.model_file.covariances import CovarianceSpec, build_covarianc
 from qrbench.files.model_file.dynamics import build_dynamics
 from qrbench.files.model_file.fields import grid_of
 from qrbench.files.model_file.functions import Code
-from qrbench.files.model_file.matrices import covariance, vector
+from qrbench.files.model_file.matrices import Places, covariance, vector
 from qrbench.files.model_file.names import Entries, Known, Scope
-from qrbench.files.model_file.networks import build_localisation
+from qrbench.files.model_file.networks import locate
 from qrbench.files.model_file.observers import build_observer, reported_errors
 from qrbench.files.model_file.schema import FilterTable, ModelFile, ObservationsTable, place
 from qrbench.numerics.covariance import Symmetric
@@ -41,6 +41,7 @@ class ModelSpec:
     R: CovarianceSpec
     filter: FilterTable
     localisation: Localisation | None
+    places: dict[str, Places | None]  # of the rows of "Q" and "R"
     files: dict[str, str]
     G: Noise | None
     errors: np.ndarray | None
@@ -84,17 +85,21 @@ class ModelSpec:
             )
         if file.filter.kind not in KINDS:
             raise InputError(f"filter.kind: {unknown_name('filter', file.filter.kind, KINDS)}")
+        of_states, of_sensors, localisation = locate(file, layout, observe.outputs, observed)
+        # A matrix G takes Q's rows away from the variables.
+        places = {"Q": of_states if file.model.G is None else None, "R": of_sensors}
         return cls(
             origin=origin,
             model=model,
             observe=observe,
             observations=file.observations,
             prior_mean=None if mean is None else vector(mean, size, "prior.mean"),
-            prior_cov=None if cov is None else covariance(cov, size, "prior.cov", grid),
-            Q=build_covariance(file.Q, size if G is None else G.size, "Q", grid),
-            R=build_covariance(file.R, observe.outputs, "R"),
+            prior_cov=None if cov is None else covariance(cov, size, "prior.cov", grid, of_states),
+            Q=build_covariance(file.Q, size if G is None else G.size, "Q", grid, places["Q"]),
+            R=build_covariance(file.R, observe.outputs, "R", None, of_sensors),
             filter=file.filter,
-            localisation=build_localisation(file, layout, observe.outputs, observed),
+            localisation=localisation,
+            places=places,
             files=code.files,
             G=G,
             errors=reported_errors(file.observations, observe.outputs, scope),
@@ -105,8 +110,8 @@ class ModelSpec:
             else None,
             parameters=parameters,
             grid=grid,
-            variational=_variational(file.filter, size),
-            extensions=file.extensions.model_dump(exclude_none=True) if file.extensions else {},
+            variational=_variational(file.filter, size, of_states),
+            extensions=_extensions(file, known),
         )
 
     def require_prior(self) -> None:
@@ -185,7 +190,7 @@ def _stationary(
         raise InputError(
             'prior: kind "stationary" is for a linear model, and takes neither `mean` nor `cov`.'
         )
-    origin, row = np.zeros(model.inputs), 0 if known is None else int(known.stepped.argmax())
+    origin, row = np.zeros(model.inputs), 0 if known is None else known.first_step
     F = nudged = model.jacobian(origin, row)
     if parameters:  # one whose first guess is zero links variables too
         nearby = {name: value or 1e-100 for name, value in parameters.values.items()}
@@ -195,8 +200,18 @@ def _stationary(
     return stable
 
 
-def _variational(table: FilterTable, size: int) -> dict[str, Any]:
+def _variational(table: FilterTable, size: int, places: Places | None) -> dict[str, Any]:
     given = {
         key: value for key in Variational.__dataclass_fields__ if (value := getattr(table, key)) is not None
     }
-    return given | ({"B": covariance(table.B, size, "filter.B")} if "B" in given else {})
+    return given | ({"B": covariance(table.B, size, "filter.B", None, places)} if "B" in given else {})
+
+
+def _extensions(file: ModelFile, known: Known | None) -> dict[str, bool]:
+    wishes = file.extensions.model_dump(exclude_none=True) if file.extensions else {}
+    for name in ("bias", "R_memory") if known and known.held.any() else ():  # these take a row for a step
+        if wishes.setdefault(name, False):
+            raise InputError(
+                f"extensions.{name}: it does not go with several readings at one time.", code="conflict"
+            )
+    return wishes

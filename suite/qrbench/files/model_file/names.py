@@ -22,12 +22,27 @@ class Known:
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
     runs: np.ndarray | None = None
     seen: np.ndarray | None = None  # (row, sensor); all, if not given
+    continuous: bool = True  # whether the model can take a step of no length
 
     @cached_property
     def stepped(self) -> np.ndarray:
         """The rows that the model steps to."""
+        return self._follows & ~self.held
+
+    @cached_property
+    def held(self) -> np.ndarray:
+        """The rows of further readings at one time, for which a model in whole steps must stand still."""
+        return self._follows & (np.diff(self.clock, prepend=np.nan) == 0) & (not self.continuous)
+
+    @cached_property
+    def _follows(self) -> np.ndarray:
         runs = np.zeros(len(self.clock)) if self.runs is None else self.runs
         return np.r_[False, runs[1:] == runs[:-1]]
+
+    @property
+    def first_step(self) -> int:
+        """The first row that time passes to."""
+        return int((self.dt != 0).argmax())
 
     @cached_property
     def dt(self) -> np.ndarray:
@@ -36,7 +51,7 @@ class Known:
     @cached_property
     def step_lengths(self) -> np.ndarray:
         """dt, with steps that are even but for rounding made so; the same in rows that have no step."""
-        usual = self.dt[self.stepped.argmax()]
+        usual = self.dt[self.first_step]
         even = abs(self.dt - usual) <= 4 * np.spacing(abs(self.clock).max())
         return np.where(even | ~self.stepped, usual, self.dt)
 
@@ -51,6 +66,7 @@ class Known:
         values = self.columns[column_of(name)]
         if name.endswith(_LAGGED):
             values = np.where(self.stepped, np.roll(values, 1), np.nan)
+            values = values[np.flatnonzero(~self.held)][np.cumsum(~self.held) - 1]
         for row in np.flatnonzero(needed & ~np.isfinite(values))[:1]:
             raise InputError(
                 f"{name!r} has no value in row {row + 1} (time {self.clock[row]:g}), where the model needs "

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qrbench.errors import InputError
-from qrbench.files.model_file.matrices import numbers, shape_of, vector
+from qrbench.files.model_file.matrices import Places, numbers, shape_of, vector
 from qrbench.files.model_file.names import Entries, Scope
 from qrbench.files.model_file.schema import ModelFile, NetworkTable, ObservationsTable, place
 from qrbench.numerics.grid import Grid
@@ -91,31 +91,52 @@ def _inside(positions: np.ndarray, corners: object, grid: Grid) -> np.ndarray:
     return ((beyond >= 0) & (beyond <= box[1] - box[0])).all(axis=-1)
 
 
-def build_localisation(
+def locate(
     file: ModelFile, grid: Grid, sensors: int, observed: np.ndarray | Interpolation | None
-) -> Localisation | None:
-    """`observed` has the sensors' positions, or the one variable that each sees."""
+) -> tuple[Places | None, Places | None, Localisation | None]:
+    """The places of the variables and of the sensors where the file gives them, and the localisation.
+
+    `observed` has the sensors' positions, or the one variable that each sees.
+    """
     table, given = file.filter, file.observations.positions
-    if table.localisation is None:
-        return None
     states, periods = grid.positions, grid.periods
     if table.positions is not None:
         if isinstance(observed, Interpolation):
             raise InputError("filter.positions: with observations.networks, all positions are the grid's.")
         states, periods = _coordinates(table.positions, grid.size, "filter.positions"), np.zeros(1)
+
+    def places(positions: np.ndarray, key: str) -> Places:
+        axes = positions.shape[-1]
+        rows = positions.reshape(-1, positions.shape[-2], axes)
+        ring = table.period or (periods if len(periods) == axes else 0.0)
+        return Places(np.where((rows == rows[0]).all(axis=0), rows[0], np.nan), np.full(axes, ring), key)
+
+    of_sensors: Places | None
+    of_states = None if table.positions is None else places(states, "filter.positions")
     if isinstance(observed, Interpolation):
         positions = observed.positions
+        of_sensors = places(positions, "the sensors of observations.networks")
     elif given is not None:
         positions = _coordinates(given, sensors, "observations.positions")
+        of_sensors = places(positions, "observations.positions")
     elif observed is not None:
         positions = states[observed]
+        of_sensors = of_states and places(positions, "the observed filter.positions")
+    elif table.localisation is None:
+        return of_states, None, None
     else:
         raise InputError("observations.positions: localisation needs the position of each sensor.")
+    if table.localisation is None:
+        return of_states, of_sensors, None
     if positions.shape[-1] != states.shape[1]:
         raise InputError(f"observations.positions: each sensor needs {states.shape[1]} coordinate(s).")
     period = table.period or (periods.tolist() if np.ptp(periods) else float(periods[0]) or None)
     with place("filter.localisation"):
-        return Localisation(table.localisation, _plain(states), _plain(positions), period)
+        return (
+            of_states,
+            of_sensors,
+            Localisation(table.localisation, _plain(states), _plain(positions), period),
+        )
 
 
 def _coordinates(value: object, count: int, key: str) -> np.ndarray:

@@ -1,10 +1,13 @@
 """A model file whose keys are valid, before it has met the data whose columns it may name."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from qrbench.errors import InputError
 from qrbench.files.model_file import toml
@@ -68,8 +71,27 @@ class ModelSource:
         """Whether rows may come at any times, with Q per unit of time."""
         return self.file.model.A is not None or "dt" in self.arguments.get("model.step", ())
 
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The numbers of variables and of sensors as far as the file shows them, with nothing built."""
+        model, seen = self.file.model, self.file.observations
+        variables = [model.size or 0, 3 * math.prod(model.shape or [0])]
+        variables += map(_rows, (model.F, model.A, self.file.prior.mean))
+        return max(variables), max(_rows(seen.H), _rows(seen.variables))
+
     def spec(self, known: Known | None = None) -> ModelSpec:
+        known = known and replace(known, continuous=self.continuous)
         with place(self.origin):
             spec = ModelSpec.build(self.file, self.origin, self.code, known)
             spec.require_prior()
         return spec
+
+
+def _rows(value: Any) -> int:
+    """Of a matrix, or of each in an array by row; the length of a list."""
+    if isinstance(value, np.ndarray):
+        return value.shape[-2:][0] if value.ndim else 0
+    if not isinstance(value, list | tuple) or not value:
+        return 0
+    by_row = isinstance(value[0], list | tuple | np.ndarray) and any(map(_rows, value[0][:1]))
+    return len(value[0] if by_row else value)

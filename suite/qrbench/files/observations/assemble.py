@@ -13,7 +13,7 @@ from qrbench.files.observations.long_form import LongForm, long_columns
 from qrbench.files.observations.numbers import decimal_mark, mask_fill_values, read_numbers
 from qrbench.files.observations.series import Observations
 from qrbench.files.observations.table import ReadOptions, Table, matching, name_key, shorten
-from qrbench.files.observations.time_axis import time_axis
+from qrbench.files.observations.time_axis import show_time, time_axis
 from qrbench.files.observations.time_columns import (
     calendar_parts,
     find_time_columns,
@@ -82,6 +82,7 @@ def assemble(table: Table, options: ReadOptions) -> Observations:
     step: str | None
     if clocks:
         axis = time_axis(table, clocks[0], times, starts, options)
+        _check_readings(table, clocks[0], times, starts, values, options)
         steps = int(axis.positions.max()) + 1
         limits.check_shape(f"{table.source}, with its skipped times", steps, values.shape[1] + len(known))
         values = _spread(values, axis.positions, steps)
@@ -112,6 +113,7 @@ def assemble(table: Table, options: ReadOptions) -> Observations:
         uneven=options.uneven,
         jittered=table.jittered,
         doubts=tuple(table.doubts),
+        unordered=bool(long and long.unordered),
     )
 
 
@@ -157,6 +159,32 @@ def _roles(table: Table, options: ReadOptions) -> _Roles:
     spoken_for = {*clocks[:1], *chosen, *known.values(), *labelling, *calendar_parts(table, clocks).values()}
     others = [column for column in range(len(table.columns)) if column not in spoken_for]
     return _Roles(sensors, clocks, known, run, long, others)
+
+
+def _check_readings(
+    table: Table, clock: int, times: np.ndarray, starts: np.ndarray, values: np.ndarray, options: ReadOptions
+) -> None:
+    """Several readings at one time are all used, but they may be copies, or the clock may be too coarse."""
+    rows = np.flatnonzero(~starts & (times == np.roll(times, 1)))
+    if not rows.size:
+        return
+    again = f"the time {show_time(times[rows[0]])} repeats that of {table.place(rows[0] - 1)}"
+    if clock in table.labels and table.names[clock] == "index" and not options.time:  # as of years and months
+        raise table.error(
+            rows[0], clock, f"{again}. Name the index's levels, or give dates.", "repeated-time"
+        )
+    change = values[rows] - values[rows - 1]
+    copies = (change == 0).any() and not (abs(change) > 0).any()
+    if copies and not options.uneven:
+        cause = f"{again}, and so do the values. A copy is no second reading: keep one."
+        raise table.error(rows[0], clock, cause, "repeated-time")
+    note = f"Further readings at one time are used as such, in {counted(len(rows), 'row')}: {again}."
+    if copies:
+        table.doubt("repeated-times", f"{note} They are equal: if they are copies, R comes out too small.")
+    elif options.uneven:
+        table.notes.append(note)
+    else:
+        table.doubt("repeated-times", f"{note} If they follow each other, give finer times or --time none.")
 
 
 def _check_untimed(table: Table, long: bool, options: ReadOptions) -> None:

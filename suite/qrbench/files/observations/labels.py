@@ -123,11 +123,15 @@ def check_undeclared(table: Table, others: Collection[int], guessed: Collection[
         if not (of_runs or SENSOR_NAME.fullmatch(name_key(name)) or _SOURCE_NAME.fullmatch(name_key(name))):
             if column in guessed and _counts_blocks(table, column):
                 table.doubt(
+                    "undeclared-runs",
                     f"{name!r} is read as a sensor, but it numbers blocks of rows. "
-                    f"If they are independent runs, {_as_runs(name)}."
+                    f"If they are independent runs, {_as_runs(name)}.",
                 )
             elif len(guessed) == 1 and column not in guessed and _takes_turns(table, column):
-                table.doubt(f"The rows are read as one series, though {name!r} alternates. {_advice(name)}")
+                table.doubt(
+                    "undeclared-sensors",
+                    f"The rows are read as one series, though {name!r} alternates. {_advice(name)}",
+                )
             continue
         for _, codes, count in _label_columns(table, [column]):
             if column in guessed and of_runs and _in_blocks(codes):
@@ -136,7 +140,7 @@ def check_undeclared(table: Table, others: Collection[int], guessed: Collection[
                     f"rows. {_advice(name)} If not, list the sensors in observations.columns (--column)."
                 )
             joined = f"The rows are read as one series, though {name!r} has {counted(count, 'label')}."
-            table.doubt(f"{joined} {_advice(name)}")
+            table.doubt("undeclared-runs" if of_runs else "undeclared-sensors", f"{joined} {_advice(name)}")
 
 
 def _takes_turns(table: Table, column: int) -> bool:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from qrbench.files.observations.time_axis import check_present, show_time
 from qrbench.files.observations.time_columns import first_cells
 
 _VALUE_NAME = re.compile(r"value|val|reading|measurement")
+_NUMBER = re.compile(r"-?\d+(\.\d+)?")
 
 
 def long_columns(table: Table, options: ReadOptions) -> tuple[int, int] | None:
@@ -50,6 +52,13 @@ def long_columns(table: Table, options: ReadOptions) -> tuple[int, int] | None:
     return sensor[0], value[0]
 
 
+def _sort_key(label: str) -> list[Any]:
+    """Digits count as numbers, so that s2 comes before s10."""
+    if _NUMBER.fullmatch(label):
+        return ["", float(label)]
+    return [float(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", label))]
+
+
 @dataclass
 class LongForm:
     table: Table
@@ -58,6 +67,7 @@ class LongForm:
     labels: list[str]
     sensors: list[int]  # in the order of H
     known: dict[str, tuple[int, int | None]]  # the column, and the sensor if only its rows are meant
+    unordered: bool = False  # the sensors' order is neither stated nor plain
 
     @classmethod
     def of(cls, table: Table, sensor: int, value: int, options: ReadOptions) -> "LongForm":
@@ -72,11 +82,11 @@ class LongForm:
                 raise InputError(f"{table.source}: sensor {name!r} is chosen twice.")
             form.sensors += found
         if not options.columns:
-            numbered = all(re.fullmatch(r"-?\d+(\.\d+)?", label) for label in labels)
             free = [i for i in range(len(labels)) if (value, i) not in form.known.values()]
-            form.sensors = sorted(free, key=lambda i: float(labels[i]) if numbered else labels[i])
+            form.sensors = sorted(free, key=lambda i: _sort_key(labels[i]))
             if not free:
                 raise InputError(f"{table.source}: the model uses all of {listed(labels)}: none is a sensor.")
+            form.unordered = not form._order_is_plain()
             table.notes.append(
                 f"The sensors are in sorted order: {listed(form.names)}. "
                 "observations.columns (--column) gives the order of H."
@@ -94,6 +104,16 @@ class LongForm:
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(self.labels[sensor] for sensor in self.sensors)
+
+    def _order_is_plain(self) -> bool:
+        """Numbers are in order. Names are if sorting is unambiguous, and the table or the model agrees."""
+        names = list(self.names)
+        if all(map(_NUMBER.fullmatch, names)):
+            return True
+        mentioned = [own for column, own in self.known.values() if column != self.value and own is not None]
+        agreed = self.sensors in (sorted(self.sensors), list(dict.fromkeys(mentioned)))
+        counted = len({re.sub(r"\d+", "0", name) for name in names}) == 1 or max(map(len, names)) == 1
+        return (agreed or counted) if names == sorted(names) else (agreed and counted)
 
     def headers(self) -> tuple[str, ...]:
         own = [f"{name}.{label}" for name in self.table.names[:100] if name for label in self.labels]
@@ -122,46 +142,52 @@ class LongForm:
     def widen(
         self, clock: int, times: np.ndarray, runs: np.ndarray, numbers: Callable[[int], np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray, Callable[[str], np.ndarray]]:
-        """A row a time: the table's first row at each, the values, and a reader of the known columns."""
+        """The table's first row in each new row, the values, and a reader of the known columns.
+
+        A time has one row, and a further one for each further reading of a sensor then.
+        """
         self._check_times(clock, times, runs)
-        order = np.lexsort((times, runs))
-        first = np.append(True, (times[order][1:] != times[order][:-1]) | (np.diff(runs[order]) != 0))
-        rows, count = np.empty(len(order), int), int(first.sum())
-        rows[order] = np.cumsum(first) - 1
-        limits.check_shape(self.table.source, count, len(self.sensors))
         table = self.table
+        keys = pd.DataFrame({"run": runs, "time": times, "sensor": self.codes})
+        keys["reading"] = keys.groupby(list(keys)).cumcount().where(keys["sensor"].isin(self.sensors), 0)
+        rows = keys.groupby(["run", "time", "reading"]).ngroup().to_numpy()
+        first = np.unique(rows, return_index=True)[1]
+        moments = keys.groupby(["run", "time"]).ngroup().to_numpy()[first]
+        limits.check_shape(table.source, len(first), len(self.sensors))
 
         def spread(column: int, sensor: int | None) -> np.ndarray:
-            cells, wide = numbers(column), np.full(count, np.nan)
-            meant = ~np.isnan(cells) if sensor is None else self.codes == sensor
+            cells, wide = numbers(column), np.full(len(first), np.nan)
+            meant = ~np.isnan(cells) & (sensor is None or self.codes == sensor)
             wide[rows[meant]] = cells[meant]
-            if sensor is None and (differs := meant & (wide[rows] != cells)).any():
+            if (differs := meant & (wide[rows] != cells)).any():
                 each = listed([f"{table.label(column)}.{name}" for name in self.names])
-                cause = f"the sensors differ in it at one time. Name it for each sensor: {each}."
-                raise table.error(int(differs.argmax()), column, cause)
+                cause = (
+                    f"the sensors differ in it at one time. Name it for each sensor: {each}."
+                    if sensor is None
+                    else f"the model uses {shorten(self.labels[sensor])}, which has two values. Keep one."
+                )
+                raise table.error(int(differs.argmax()), column, cause, "conflict")
             return wide
 
+        def known(name: str) -> np.ndarray:
+            """What is given once at a time holds for all its rows."""
+            return pd.Series(spread(*self.known[name])).groupby(moments).ffill().to_numpy()
+
         values = np.column_stack([spread(self.value, sensor) for sensor in self.sensors])
-        return order[first], values, lambda name: spread(*self.known[name])
+        return first, values, known
 
     def _check_times(self, clock: int, times: np.ndarray, runs: np.ndarray) -> None:
         check_present(self.table, clock, times)
-        for order, repeats in (
-            (np.lexsort((times, self.codes, runs)), True),
-            (np.lexsort((self.codes, runs)), False),
-        ):
-            same = (np.diff(self.codes[order]) == 0) & (np.diff(runs[order]) == 0)
-            steps = np.diff(times[order]).astype(float)
-            forwards = (steps[same] > 0).sum() >= (steps[same] < 0).sum()
-            wrong = same & (steps == 0 if repeats else steps < 0 if forwards else steps > 0)
-            if not wrong.any():
-                continue
+        order = np.lexsort((self.codes, runs))
+        same = (np.diff(self.codes[order]) == 0) & (np.diff(runs[order]) == 0)
+        steps = np.diff(times[order]).astype(float) * same
+        if (wrong := steps < 0 if (steps > 0).sum() >= (steps < 0).sum() else steps > 0).any():
             before, row = order[wrong.argmax() :][:2]
-            sensor, place = shorten(self.labels[self.codes[row]]), self.table.place(before)
-            cause = (
-                f"{sensor} has a second value at {show_time(times[row])}, after that of {place}. Keep one"
-                if repeats
-                else f"the time {show_time(times[row])} of {sensor} is out of order, after "
-                f"{show_time(times[before])} in {place}. Sort the rows"
+            raise self.table.error(
+                row,
+                clock,
+                f"the time {show_time(times[row])} of {shorten(self.labels[self.codes[row]])} is out of "
+                f"order, after {show_time(times[before])} in {self.table.place(before)}. Sort the rows, or "
+                "name a column of runs in observations.run.",
+                "out-of-order",
             )
-            raise self.table.error(row, clock, f"{cause}, or name a column of runs in observations.run.")

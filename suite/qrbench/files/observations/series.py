@@ -28,6 +28,7 @@ class Observations:
     uneven: bool = False
     jittered: bool = False  # the clock strays from the even steps that the model takes
     doubts: tuple[str, ...] = ()  # the notes that may mean a wrong estimate
+    unordered: bool = False  # the sensors of a long table are sorted by name, which may not be H's order
 
     def head(self, rows: int) -> "Observations":
         runs = None if self.runs is None else self.runs[:rows]

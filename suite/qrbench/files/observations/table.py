@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qrbench.errors import InputError, unknown_name
+from qrbench.errors import Coded, InputError, unknown_name
 from qrbench.files.observations.calendars import TimeUnits
 
 _DECIMAL_MARKS = {"point": "point", ".": "point", "comma": "comma", ",": "comma"}
@@ -94,9 +94,9 @@ class Table:
     def headers(self) -> tuple[str, ...]:
         return tuple(name for name in (*self.names, *self.unread) if name)
 
-    def doubt(self, note: str) -> None:
+    def doubt(self, code: str, note: str) -> None:
         self.notes.append(note)
-        self.doubts.append(note)
+        self.doubts.append(Coded(code, note))
 
     def label(self, column: int) -> str:
         return self.names[column] or f"column {column + 1}"
@@ -104,9 +104,9 @@ class Table:
     def place(self, row: int) -> str:
         return f"{self.unit} {self.places[row]}"
 
-    def error(self, row: int, column: int, cause: str) -> InputError:
+    def error(self, row: int, column: int, cause: str, code: str = "bad-value") -> InputError:
         name = f"column {self.names[column]!r}" if self.names[column] else self.label(column)
-        return InputError(f"{self.source}, {self.place(row)}, {name}: {cause}")
+        return InputError(f"{self.source}, {self.place(row)}, {name}: {cause}", code=code)
 
     def find(self, name: str) -> int:
         """The column of that name, whatever its letter case and spaces, or of that number (from 1)."""

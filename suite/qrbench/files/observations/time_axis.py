@@ -60,10 +60,14 @@ def time_axis(
     gaps = _gaps(times)[rows - 1]
     backwards = bool((gaps < 0).sum() > (gaps > 0).sum())
     gaps = -gaps if backwards else gaps
-    _check_order(table, column, times, starts, rows[gaps < 0 if options.uneven else gaps <= 0])
-    steps, span = np.ones(len(times)), ""
+    _check_order(table, column, times, starts, rows[gaps < 0])
+    steps, span, later = np.ones(len(times)), "", gaps > 0
     if not options.uneven:
-        steps[rows], span = _whole_steps(table, column, times, rows, gaps, options)
+        if not later.any():
+            cause = "all rows have this time. Name another column with --time, or give --time none."
+            raise table.error(rows[0], column, cause, "repeated-time")
+        steps[rows[later]], span = _whole_steps(table, column, times, rows[later], gaps[later], options)
+        table.jittered &= bool(later.all())  # the check of its effect takes each row for a step
     positions = np.minimum(np.cumsum(steps) - 1, 2.0**62).astype(np.int64)
     if backwards:
         ends = positions[starts] + positions[np.roll(starts, -1)]
@@ -120,7 +124,7 @@ def _whole_steps(
 
 def in_months(times: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """Monthly, quarterly and yearly dates counted in months, where the steps are exactly even."""
-    gaps = np.abs(np.diff(times))[~starts[1:]]
+    gaps = np.abs(np.diff(times))[~starts[1:] & (times[1:] != times[:-1])]
     if not gaps.size or _is_monthly(times) or gaps.min() < np.timedelta64(28, "D"):
         return times
     dates = pd.DatetimeIndex(times)
@@ -143,14 +147,8 @@ def _check_order(table: Table, column: int, times: np.ndarray, starts: np.ndarra
         return
     row = int(wrong[0])
     first = np.flatnonzero(starts[:row])[-1]
-    earlier = first + np.flatnonzero(times[first:row] == times[row])
     runs = "If independent runs are stacked, label them in a column and name it in observations.run (--run)."
-    if times[row] == times[row - 1]:
-        cause = (
-            f"repeats that of {table.place(earlier[0])}. Keep one row a time. If a row holds one sensor's "
-            "value, name the columns in observations.sensor and observations.value (--sensor, --value)."
-        )
-    elif times[row] == times[first]:
+    if times[row] == times[first]:
         cause = f"goes back, and repeats that of {table.place(first)}. {runs}"
     else:
         cause = f"is out of order, after {show_time(times[row - 1])}. Correct it, or sort the rows. {runs}"

@@ -8,7 +8,14 @@ from numpy.typing import ArrayLike
 from qrbench.errors import DivergedError, InputError, NoCovarianceError
 from qrbench.numerics.compiled import Flags, Vector, kernel, lean_kernel
 from qrbench.numerics.compiled.kernels import callback
-from qrbench.numerics.covariance.structure import SHORTEST_LENGTH, Structure, fit_cells, fit_curve
+from qrbench.numerics.covariance.structure import (
+    SHORTEST_LENGTH,
+    Structure,
+    decay_to,
+    distance_of,
+    fit_cells,
+    fit_curve,
+)
 from qrbench.numerics.linalg.addresses import view
 from qrbench.numerics.linalg.correlation import OWNERS, refuse
 from qrbench.numerics.linalg.dense import copy, eigh
@@ -98,10 +105,10 @@ def adopt_cells(c: Covariance) -> None:
     structure = c.structure
     for curve in range(len(structure.curve_start)):
         start, stop = structure.curve_start[curve], structure.curve_stop[curve]
-        value, ratio = fit_curve(c.cells[start:stop], structure.cell_norm[start:stop])
+        value, ratio = fit_curve(structure, c.cells, start, stop)
         for cell in range(start, stop):
+            value *= decay_to(structure, cell, start, ratio)
             c.cells[cell] = value
-            value *= ratio
     total = 0.0
     for e in range(len(c.values)):
         cell = structure.cell[e]
@@ -170,7 +177,7 @@ def _shrink_all_correlations(c: Covariance) -> None:
     for curve in range(len(structure.curve_start)):
         start = structure.curve_start[curve]
         for cell in range(start + 1, structure.curve_stop[curve]):
-            power[cell] = cell - start
+            power[cell] = distance_of(structure, cell)
             if c.cells[start] < cells[start]:
                 cells[cell] = 0.0
     for twentieths in range(20, -1, -1):
@@ -218,8 +225,8 @@ def set_parameters(c: Covariance, parameters: Vector) -> None:
     taken = curve = 0
     for cell in range(len(c.cells)):
         if curve < len(starts) and cell >= starts[curve]:
-            length = max(parameters[taken + 1], SHORTEST_LENGTH)
-            c.cells[cell] = parameters[taken] * np.exp((starts[curve] - cell) / length)
+            length = max(parameters[taken + 1], SHORTEST_LENGTH * distance_of(c.structure, starts[curve] + 1))
+            c.cells[cell] = parameters[taken] * np.exp(-distance_of(c.structure, cell) / length)
             if cell == stops[curve] - 1:
                 taken, curve = taken + 2, curve + 1
         else:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from qrbench import checks
 from qrbench.errors import InputError, NotApplicableError
-from qrbench.numerics.compiled import Indices, Matrix, Struct, Vector, lean_kernel
+from qrbench.numerics.compiled import Indices, Matrix, Struct, Vector, lean_inline, lean_kernel
 from qrbench.numerics.linalg.correlation import NEEDS_ENTRIES, Correlation
 from qrbench.numerics.linalg.symmetric import Envelope, Symmetric, square_array
 
@@ -18,7 +18,8 @@ class Structure(Struct):
     """Entry e of the matrix is base[e] + weight[e] * cells[cell[e]], where cell[e] >= 0.
 
     The cells are the parameters, except along a curve: there the cells from curve_start to
-    curve_stop are variance * exp(-distance / length), and those two are the parameters.
+    curve_stop are variance * exp(-distance / length), and those two are the parameters. A curve's
+    cells come in order of their distance, from 0.
     """
 
     size: int
@@ -28,7 +29,7 @@ class Structure(Struct):
     base: Vector
     cell_norm: Vector
     curve_start: Indices
-    curve_stop: Indices
+    curve_stop: Indices  # followed by the cells' distances: see `distance_of`
     unconstrained: bool
     tied: bool
     kind: ClassVar[str]
@@ -44,7 +45,6 @@ class Structure(Struct):
         self.cell = np.full(entries, cell, int)
         self.weight = np.where(self.cell >= 0, weight, 0.0)
         self.base = np.full(entries, base, float)
-        self.curve_start = self.curve_stop = np.empty(0, int)
         free = self.cell >= 0
         self.multiplicity = np.where(envelope.row == envelope.column, 1.0, 2.0)
         self.cell_norm = np.bincount(self.cell[free], (self.multiplicity * self.weight**2)[free]).astype(
@@ -52,11 +52,18 @@ class Structure(Struct):
         )
         self.tied = bool(free.sum() > len(self.cell_norm) or self.base.any())
         self.unconstrained = len(self.cell_norm) == self.size * (self.size + 1) // 2
+        self._set_curves([], np.zeros(len(self.cell_norm)))
+
+    def _set_curves(self, curves: list[tuple[int, int]], distance: Vector) -> None:
+        """Each curve's first cell and its end, and the distance of every cell."""
+        self.curves, self.distance = curves, distance
+        self.curve_start, stops = np.array(curves, int).reshape(-1, 2).T
+        self.curve_stop = np.r_[stops, distance.view(np.int64)] if curves else stops
 
     @cached_property
     def count(self) -> int:
         """The number of parameters."""
-        return len(self.cell_norm) - int((self.curve_stop - self.curve_start - 2).sum())
+        return len(self.cell_norm) - sum(stop - start - 2 for start, stop in self.curves)
 
     @property
     def names(self) -> list[str]:
@@ -73,8 +80,8 @@ class Structure(Struct):
     @property
     def lengths(self) -> Indices:
         """Which parameters are length scales."""
-        surplus = np.cumsum(self.curve_stop - self.curve_start - 2)
-        return self.curve_stop - surplus - 1
+        starts, stops = np.array(self.curves, int).reshape(-1, 2).T
+        return stops - np.cumsum(stops - starts - 2) - 1
 
     @cached_property
     def cell_basis(self) -> sparse.csr_array:
@@ -88,9 +95,10 @@ class Structure(Struct):
         """The cells, and their derivatives by the parameters."""
         rest, done = np.asarray(parameters, float), 0
         cells, blocks = [], []
-        for start, stop in zip(self.curve_start, self.curve_stop):
+        for start, stop in self.curves:
             plain, (variance, length), rest = np.split(rest, [start - done, start - done + 2])
-            distance, length = np.arange(stop - start), max(length, SHORTEST_LENGTH)
+            distance = self.distance[start:stop]
+            length = max(length, SHORTEST_LENGTH * distance[1])
             decay = np.exp(-distance / length)
             cells += [plain, variance * decay]
             blocks += [sparse.eye_array(len(plain)), np.c_[decay, variance * decay * distance / length**2]]
@@ -106,7 +114,7 @@ class Structure(Struct):
 
     def matrix(self, parameters: ArrayLike) -> Symmetric:
         parameters = self._vector(parameters)
-        cells = self._expand(parameters)[0] if len(self.curve_start) else parameters
+        cells = self._expand(parameters)[0] if self.curves else parameters
         # A held entry has no weight, whichever cell its -1 picks.
         values = self.base + self.weight * cells[self.cell] if len(cells) else self.base
         return Symmetric(self.envelope, values, self.correlation)
@@ -115,7 +123,7 @@ class Structure(Struct):
         """The derivative of each entry (rows) by each parameter (columns)."""
         if self.operator:
             raise NotApplicableError(NEEDS_ENTRIES)
-        return self.cell_basis @ self._expand(parameters)[1] if len(self.curve_start) else self.cell_basis
+        return self.cell_basis @ self._expand(parameters)[1] if self.curves else self.cell_basis
 
     def dense_basis(self, parameters: ArrayLike) -> Matrix:
         """The same as `count` matrices, for small states."""
@@ -133,9 +141,10 @@ class Structure(Struct):
             matrix = (array + array.T) / 2
         cells = np.empty(len(self.cell_norm))
         fit_cells(self, Symmetric.of(matrix, self.size).on(self.envelope).values, cells)
-        for start, stop in zip(self.curve_start[::-1], self.curve_stop[::-1]):
-            variance, ratio = fit_curve(cells[start:stop], self.cell_norm[start:stop])
-            cells = np.concatenate([cells[:start], [variance, -1 / np.log(ratio)], cells[stop:]])
+        for start, stop in self.curves[::-1]:
+            variance, ratio = fit_curve(self, cells, start, stop)
+            length = -self.distance[start + 1] / np.log(ratio)
+            cells = np.concatenate([cells[:start], [variance, length], cells[stop:]])
         return cells
 
     def named(self, matrix: Symmetric, letter: str) -> dict[str, float]:
@@ -154,7 +163,7 @@ class Structure(Struct):
         return f"<{self.kind} structure, {self.size} x {self.size}, {self.count} parameters>"
 
 
-# In grid points. Neighbours then correlate by 2e-9: uncorrelated for all purposes.
+# In units of the shortest distance. Neighbours then correlate by 2e-9: uncorrelated for all purposes.
 SHORTEST_LENGTH = 0.05
 _LEAST_RATIO, _LARGEST_RATIO = float(np.exp(-1 / SHORTEST_LENGTH)), 1 - 1e-6
 
@@ -173,30 +182,50 @@ def fit_cells(structure: Structure, values: Vector, cells: Vector) -> None:
         cells[c] /= structure.cell_norm[c]
 
 
+@lean_inline
+def distance_of(structure: Structure, cell: int) -> float:
+    """For a cell of a curve."""
+    return structure.curve_stop.view(np.float64)[len(structure.curve_start) + cell]
+
+
+@lean_inline
+def decay_to(structure: Structure, cell: int, start: int, ratio: float) -> float:
+    """From the cell before, along the curve from `start`. `ratio` is the decay over its shortest distance."""
+    if cell == start:
+        return 1.0
+    steps = (distance_of(structure, cell) - distance_of(structure, cell - 1)) / distance_of(
+        structure, start + 1
+    )
+    return ratio if steps == 1.0 else ratio**steps
+
+
 @lean_kernel
-def _curve_fit_at(cells: Vector, norm: Vector, ratio: float) -> tuple[float, float]:
-    """The best variance for this ratio between neighbours, and how the fit changes with the ratio."""
+def _curve_fit_at(
+    structure: Structure, cells: Vector, start: int, stop: int, ratio: float
+) -> tuple[float, float]:
+    """The best variance for this ratio between the nearest neighbours, and how the fit changes with it."""
     along = square = along_slope = square_slope = 0.0
-    power = 1.0
-    for distance in range(len(cells)):
-        along += norm[distance] * power * cells[distance]
-        square += norm[distance] * power * power
-        along_slope += distance * norm[distance] * power * cells[distance]
-        square_slope += distance * norm[distance] * power * power
-        power *= ratio
+    power, norm = 1.0, structure.cell_norm
+    for c in range(start, stop):
+        power *= decay_to(structure, c, start, ratio)
         if power < 1e-30:
             break
+        distance = distance_of(structure, c)
+        along += norm[c] * power * cells[c]
+        square += norm[c] * power * power
+        along_slope += distance * norm[c] * power * cells[c]
+        square_slope += distance * norm[c] * power * power
     return along / square, along_slope * square - along * square_slope
 
 
 @lean_kernel
-def fit_curve(cells: Vector, norm: Vector) -> tuple[float, float]:
-    """Least squares for cells[d] = variance * ratio ** d, by bisection."""
+def fit_curve(structure: Structure, cells: Vector, start: int, stop: int) -> tuple[float, float]:
+    """Least squares for cell = variance * ratio ** (distance / the shortest), by bisection."""
     low, high = _LEAST_RATIO, _LARGEST_RATIO
     for _ in range(45):
         middle = 0.5 * (low + high)
-        if _curve_fit_at(cells, norm, middle)[1] > 0.0:
+        if _curve_fit_at(structure, cells, start, stop, middle)[1] > 0.0:
             low = middle
         else:
             high = middle
-    return _curve_fit_at(cells, norm, low)[0], low
+    return _curve_fit_at(structure, cells, start, stop, low)[0], low

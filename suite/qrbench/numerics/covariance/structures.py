@@ -7,10 +7,10 @@ import numpy as np
 
 from qrbench import checks
 from qrbench.errors import InputError
-from qrbench.numerics.compiled import Indices
+from qrbench.numerics.compiled import Indices, Matrix
 from qrbench.numerics.covariance.structure import Structure
 from qrbench.numerics.covariance.validation import covariance_matrix
-from qrbench.numerics.linalg.symmetric import Envelope
+from qrbench.numerics.linalg.symmetric import Envelope, Symmetric
 
 # A full matrix of this size takes about a gigabyte with its indices and factor.
 LARGEST_FULL = 4000
@@ -122,11 +122,36 @@ class Parametric(Homogeneous):
         if _size(size) < 2 or not (bandwidth is None or checks.whole(bandwidth, "A bandwidth")):
             raise InputError("A parametric covariance needs at least two variables, and a bandwidth above 0.")
         super().__init__(size, size - 1 if bandwidth is None else bandwidth, periodic)
-        self.curve_start, self.curve_stop = np.array([0]), np.array([len(self.cell_norm)])
+        self._set_curves([(0, len(self.cell_norm))], np.arange(len(self.cell_norm), dtype=float))
 
     @property
     def names(self) -> list[str]:
         return ["[variance]", "[length]"]
+
+
+class Scattered(Structure):
+    """variance * exp(-distance / length), from the matrix of distances between distinct places.
+
+    Searches take a length of 1 for a short one, so their unit is the usual `spacing` of neighbours.
+    """
+
+    kind = "scattered"
+
+    def __init__(self, distances: Matrix) -> None:
+        envelope = _band(len(distances), len(distances) - 1, False)[0]
+        self.spacing = float(np.median(np.partition(distances, 1)[:, 1]))
+        apart = (distances[envelope.row, envelope.column] / self.spacing).round(12)
+        distance, cell = np.unique(apart, return_inverse=True)
+        super().__init__(envelope, cell)
+        self._set_curves([(0, len(distance))], distance)
+
+    @property
+    def names(self) -> list[str]:
+        return ["[variance]", "[length]"]
+
+    def named(self, matrix: Symmetric, letter: str) -> dict[str, float]:
+        named = super().named(matrix, letter)
+        return named | {f"{letter}[length]": named[f"{letter}[length]"] * self.spacing}
 
 
 class Blocks(Structure):
@@ -150,8 +175,8 @@ class Blocks(Structure):
             np.concatenate([block.weight for block in blocks]),
             np.concatenate([block.base for block in blocks]),
         )
-        self.curve_start = np.concatenate([block.curve_start + cell for block, cell in zip(blocks, cells)])
-        self.curve_stop = np.concatenate([block.curve_stop + cell for block, cell in zip(blocks, cells)])
+        curves = [(int(a + cell), int(b + cell)) for each, cell in zip(blocks, cells) for a, b in each.curves]
+        self._set_curves(curves, np.concatenate([block.distance for block in blocks]))
 
     @property
     def names(self) -> list[str]:
