@@ -49,7 +49,7 @@ def reals(value: Any, name: str, finite: bool = False) -> np.ndarray:
         array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else value
         array = np.asarray(array, float)
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be real numbers, in rows of equal length.") from None
+        raise InputError(f"{name} must be real numbers, in rows of equal length.", code="bad-value") from None
     if finite and not np.isfinite(array).all():
         raise InputError(f"{name} holds a value that is not finite.")
     return array

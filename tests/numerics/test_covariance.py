@@ -12,7 +12,6 @@ from qrbench import (
     Fixed,
     Full,
     Homogeneous,
-    InputError,
     Localisation,
     Parametric,
     Scalar,
@@ -22,6 +21,7 @@ from qrbench.numerics.covariance import covariance_matrix
 from qrbench.numerics.covariance.adaptive import nearest_valid
 from qrbench.numerics.linalg.symmetric import add_product, factorise, log_determinant, set_outer, solve
 from qrbench.numerics.localisation import gaspari_cohn
+from refusals import refused
 
 SEEDED = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 
@@ -90,19 +90,19 @@ def test_a_periodic_band_is_stored_in_linear_room():
 
 
 @pytest.mark.parametrize(
-    ("value", "message"),
+    ("value", "cause"),
     [
-        ([[1, 2], [2, 1]], "semidefinite"),
-        ([[0, 1], [1, 1]], "semidefinite"),
-        ([[1, 0.5], [0, 1]], "symmetric"),
-        ([[1, 0, 0], [0, 1, 0]], "2 x 2, not 2 x 3"),
-        (np.nan, "finite"),
-        (np.inf, "finite"),
-        ([[1], [1, 2]], "equal length"),
+        ([[1, 2], [2, 1]], ["indefinite"]),
+        ([[0, 1], [1, 1]], ["indefinite"]),
+        ([[1, 0.5], [0, 1]], ["not-symmetric"]),
+        ([[1, 0, 0], [0, 1, 0]], [None, "2 x 2", "2 x 3"]),
+        (np.nan, ["not-finite"]),
+        (np.inf, ["not-finite"]),
+        ([[1], [1, 2]], ["bad-value"]),
     ],
 )
-def test_bad_covariances_are_refused_with_the_cause(value, message):
-    with pytest.raises(InputError, match=message):
+def test_bad_covariances_are_refused_with_the_cause(value, cause):
+    with refused(*cause):
         covariance_matrix(value, 2, "Q")
 
 

@@ -13,6 +13,7 @@ from qrbench.numerics.covariance.adaptive import Covariance, adopt, set_paramete
 from qrbench.numerics.covariance.near import near_pairs
 from qrbench.numerics.linalg.symmetric import add_coloured, add_product, add_to_dense, solve
 from qrbench.numerics.localisation import gaspari_cohn
+from refusals import refused
 
 GRIDS = [
     Grid(41, True),
@@ -141,9 +142,9 @@ def test_what_needs_entries_is_refused():
         lambda: OCEAN.basis(THETA),
         Fields(Grid(5000)).covariance(1.0).dense,
     ):
-        with pytest.raises(NotApplicableError, match="entries"):
+        with pytest.raises(NotApplicableError):
             attempt()
-    with pytest.raises(InputError, match="rows of white noise"):
+    with refused(None, "324", "162"):
         add_coloured(matrix, *np.zeros((2, OCEAN.size, 1)))
     impossible = OCEAN.covariance(1.0, correlation=[0.9, 0.9, -0.9])
     assert not impossible.is_semidefinite()

@@ -6,6 +6,7 @@ import pytest
 
 import qrbench
 from qrbench.cli import main
+from refusals import refused
 
 Y = (np.random.default_rng(0).normal(size=80).cumsum() + np.random.default_rng(1).normal(size=80)).round(3)
 
@@ -45,28 +46,28 @@ def test_flags_override_the_model_files_way_of_reading(command, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "message"),
+    ("arguments", "named"),
     [
-        (["--method", "em-fsat"], "Did you mean em-fast"),
-        (["--method", "oracle"], "does not apply"),
-        (["--option", "iterations"], "expected KEY=VALUE"),
-        (["--method", "em-eks", "--option", "iterations=many"], "whole number"),
-        (["--method", "em-*", "--holdout", "1.5"], "between 0 and 1"),
-        (["--method", "em-*", "--holdout", "0.01"], "too few data to compare"),
-        (["--column", "z"], "Unknown column"),
-        (["--out", "data.csv"], "not a folder"),
-        (["--seed", "-1"], "seed"),
-        (["--encoding", "klingon"], "not a known text encoding"),
+        (["--method", "em-fsat"], "em-fast"),
+        (["--method", "oracle"], "oracle"),
+        (["--option", "iterations"], "KEY=VALUE"),
+        (["--method", "em-eks", "--option", "iterations=many"], "many"),
+        (["--method", "em-*", "--holdout", "1.5"], "1.5"),
+        (["--method", "em-*", "--holdout", "0.01"], "--holdout"),
+        (["--column", "z"], "'z'"),
+        (["--out", "data.csv"], "data.csv"),
+        (["--seed", "-1"], "-1"),
+        (["--encoding", "klingon"], "klingon"),
     ],
 )
-def test_bad_input_is_one_message_and_status_2(command, arguments, message):
+def test_bad_input_is_one_message_and_status_2(command, arguments, named):
     status, printed, said = command(*arguments)
     assert (status, printed) == (2, "")
-    assert message in said.splitlines()[-1]
+    assert named in said.splitlines()[-1]
 
 
 def test_a_state_too_large_to_hold_is_refused():
     model = {"model": {"kind": "lorenz96", "size": 2000}, "observations": {"variables": [0]}}
     model |= {"prior": {"mean": 0.0, "cov": 1.0}, "Q": {"structure": "scalar"}}
-    with pytest.raises(qrbench.InputError, match="state variables exceed the limit"):
+    with refused("too-large"):
         qrbench.estimate(np.tile(Y, 400), model)

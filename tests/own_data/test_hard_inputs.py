@@ -12,7 +12,7 @@ from scipy import linalg, optimize
 import linear_cases
 import qrbench
 from linear_cases import JointGaussian
-from qrbench import InputError
+from refusals import by_code, refused
 
 EXACT = ["auto", "em-fast", "em-eks"]
 WALK = {"model": {"F": 1.0}}
@@ -58,7 +58,7 @@ def test_sensors_that_take_turns_lose_no_row(method, sensors):
     start = np.r_[np.diag(result.Q), np.diag(result.R)]
     highest = dense_maximum(y, model, lambda v: (v[:1, None], np.diag(v[1:])), start)
     # With three sensors the maximum has a variance at zero, which plain EM only crawls towards.
-    admits_it = method == "em-eks" and "without having converged" in " ".join(result.warnings)
+    admits_it = method == "em-eks" and result.converged is False
     assert result.loglik > highest - 0.02 or admits_it
 
 
@@ -66,7 +66,7 @@ def test_the_covariance_of_sensors_never_seen_together_is_flagged():
     y = simulate(0.9, [[1], [1]], 1.0, np.eye(2), 200)
     y[::2, 0] = y[1::2, 1] = np.nan
     result = qrbench.estimate(y, tables([[0.9]], [[1], [1]]))
-    assert any("cannot identify" in warning for warning in result.warnings)
+    assert "not-identified" in by_code(result.warnings)
     assert np.isinf(result.R_stderr[0, 1]) and np.isfinite(np.diag(result.R_stderr)).all()
     assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["R_stderr"][0][1] is None
 
@@ -95,7 +95,7 @@ def test_chains_of_integrators_keep_valid_covariances(method, prior, length, dt)
     for matrix in (result.Q, result.R):
         assert np.array_equal(matrix, matrix.T)
         assert np.linalg.eigvalsh(matrix)[0] >= -1e-12 * np.abs(matrix).max()
-    assert not any("indefinite" in warning for warning in result.warnings)
+    assert not result._estimate.repaired
     variance = result.smoothed.smoothed.variance
     assert np.isfinite(variance).all() and (variance > 0).all()
     truth = {"Q": {"structure": "fixed", "initial": 0.01}, "R": {"structure": "fixed", "initial": 1.0}}
@@ -143,18 +143,18 @@ def two_gauges(**replaced):
 
 @pytest.mark.parametrize("structure", ["full", "diagonal"])
 @pytest.mark.parametrize(
-    ("bad", "message"),
+    ("bad", "cause"),
     [
-        (0.0, "'bad' is stuck"),
-        (7.5, "'bad' is stuck"),
-        (np.nan, "'bad' has no values"),
-        ([1.0] + [np.nan] * 99, "'bad' has only one value"),
-        (lambda frame: frame.good, "'bad' follows exactly from 'good'"),
-        (lambda frame: frame.bad * 1e200, "'bad' runs from"),
+        (0.0, ["stuck-sensor", "'bad'"]),
+        (7.5, ["stuck-sensor", "'bad'"]),
+        (np.nan, ["too-few-data", "'bad'"]),
+        ([1.0] + [np.nan] * 99, ["too-few-data", "'bad'"]),
+        (lambda frame: frame.good, ["dependent-sensor", "'bad'", "'good'"]),
+        (lambda frame: frame.bad * 1e200, ["bad-value", "'bad'"]),
     ],
 )
-def test_a_sensor_that_cannot_give_its_variance_is_named(structure, bad, message):
-    with pytest.raises(InputError, match=message):
+def test_a_sensor_that_cannot_give_its_variance_is_named(structure, bad, cause):
+    with refused(*cause):
         qrbench.estimate(two_gauges(bad=bad), tables(1.0, [[1], [1]], R={"structure": structure}))
 
 
@@ -163,17 +163,18 @@ def test_such_sensors_only_warn_where_their_variance_is_not_theirs_to_give(R):
     model = tables(1.0, [[1], [1]], R=R)
     empty = qrbench.estimate(two_gauges(bad=np.nan), model)
     alone = qrbench.estimate(two_gauges().good, tables(1.0, [[1]], R=R))
-    assert "'bad' has no values" in empty.warnings[0]
+    assert "'bad'" in by_code(empty.warnings)["empty-sensor"]
     assert_allclose([empty.Q[0, 0], empty.loglik], [alone.Q[0, 0], alone.loglik], rtol=2e-3)
-    assert "'bad' is stuck" in qrbench.estimate(two_gauges(bad=3.0), model).warnings[0]
+    assert "'bad'" in by_code(qrbench.estimate(two_gauges(bad=3.0), model).warnings)["stuck-sensor"]
 
 
 def test_a_sensor_stuck_for_a_while_is_flagged_and_a_coarse_one_is_not():
     model = tables(1.0, [[1], [1]])
     stuck = two_gauges(bad=lambda frame: frame.bad.mask((frame.index >= 40) & (frame.index < 70), 2.5))
-    assert "'bad' stays at 2.5 for 30 values" in qrbench.estimate(stuck, model).warnings[0]
+    warning = by_code(qrbench.estimate(stuck, model).warnings)["stuck-for-a-while"]
+    assert all(value in warning for value in ("'bad'", "2.5", "30"))
     coarse = two_gauges(bad=lambda frame: 5 * (frame.bad / 5).round())
-    assert not any("stays at" in warning for warning in qrbench.estimate(coarse, model).warnings)
+    assert "stuck-for-a-while" not in by_code(qrbench.estimate(coarse, model).warnings)
 
 
 @pytest.mark.parametrize(
@@ -182,7 +183,7 @@ def test_a_sensor_stuck_for_a_while_is_flagged_and_a_coarse_one_is_not():
 )
 def test_too_few_data_are_refused(rows, sensors, structure):
     y = np.random.default_rng(0).normal(size=(rows, sensors))
-    with pytest.raises(InputError, match="too few data"):
+    with refused("too-few-data"):
         qrbench.estimate(y, tables(1.0, np.ones((sensors, 1)), R={"structure": structure}))
 
 
@@ -190,7 +191,7 @@ def test_few_data_give_finite_numbers_and_a_warning():
     y = np.random.default_rng(0).normal(size=(8, 10))
     result = qrbench.estimate(y, tables(1.0, np.ones((10, 1)), R={"structure": "diagonal"}))
     assert np.isfinite([result.loglik, *result.Q.ravel(), *result.R.ravel()]).all()
-    assert "Few data" in result.warnings[0]
+    assert "few-data" in by_code(result.warnings)
 
 
 def test_a_number_is_that_multiple_of_the_identity():
@@ -205,28 +206,28 @@ def test_a_number_is_that_multiple_of_the_identity():
 
 
 @pytest.mark.parametrize(
-    ("changes", "message"),
+    ("changes", "cause"),
     [
-        ({"observations": {"H": linear_cases.H.T}}, "observations.H.*transposed"),
-        ({"observations": {"H": linear_cases.H[:1]}}, "2 columns.*1 sensor"),
-        ({"model": {"F": linear_cases.H}}, "model.F.*square"),
-        ({"Q": {"initial": np.eye(2)}}, "Q.initial"),
-        ({"R": {"initial": [[1, 2], [2, 1]]}}, "R.initial.*definite"),
-        ({"R": {"initial": [[1, 0.5], [0, 1]]}}, "R.initial.*symmetric"),
-        ({"Q": {"initial": -0.1}}, "Q.initial"),
-        ({"prior": {"mean": [0, 0], "cov": 1}}, "prior.mean"),
-        ({"Q": {"intial": 1}}, "intial.*initial"),
-        ({"observation": {}}, "observation.*observations"),
+        ({"observations": {"H": linear_cases.H.T}}, ["bad-shape", "observations.H"]),
+        ({"observations": {"H": linear_cases.H[:1]}}, ["bad-shape"]),
+        ({"model": {"F": linear_cases.H}}, ["bad-shape", "model.F"]),
+        ({"Q": {"initial": np.eye(2)}}, ["bad-shape", "Q.initial"]),
+        ({"R": {"initial": [[1, 2], [2, 1]]}}, ["indefinite", "R.initial"]),
+        ({"R": {"initial": [[1, 0.5], [0, 1]]}}, ["not-symmetric", "R.initial"]),
+        ({"Q": {"initial": -0.1}}, ["indefinite", "Q.initial"]),
+        ({"prior": {"mean": [0, 0], "cov": 1}}, ["bad-shape", "prior.mean"]),
+        ({"Q": {"intial": 1}}, ["unknown-name", "Q"]),
+        ({"observation": {}}, ["unknown-name"]),
     ],
 )
-def test_a_faulty_model_is_named_by_its_key(changes, message):
+def test_a_faulty_model_is_named_by_its_key(changes, cause):
     y = linear_cases.simulate(50)[0].observations
-    with pytest.raises(InputError, match=message):
+    with refused(*cause):
         qrbench.estimate(y, tables(linear_cases.F, linear_cases.H) | changes)
 
 
 def test_transposed_observations_are_recognised():
-    with pytest.raises(InputError, match="transposed"):
+    with refused("bad-shape"):
         qrbench.estimate(two_gauges().to_numpy().T, tables(1.0, [[1], [1]]))
 
 
@@ -236,16 +237,16 @@ def root(x):
 
 @pytest.mark.parametrize("method", ["auto", "em-eks", "em-enks"])
 @pytest.mark.parametrize(
-    ("parts", "message"),
+    ("parts", "cause"),
     [
-        ({"model": {"kind": "python", "step": lambda x: x * np.nan}}, "model.step.*NaN"),
-        ({"model": {"kind": "python", "step": root}}, "the model returned NaN.*state"),
-        ({"model": {"kind": "python", "step": numba.njit(root)}}, "the model returned NaN.*state"),
-        (WALK | {"observations": {"function": root}}, "observation function returned NaN"),
+        ({"model": {"kind": "python", "step": lambda x: x * np.nan}}, ["not-finite", "model.step"]),
+        ({"model": {"kind": "python", "step": root}}, ["bad-function"]),
+        ({"model": {"kind": "python", "step": numba.njit(root)}}, ["bad-function"]),
+        (WALK | {"observations": {"function": root}}, ["bad-function"]),
     ],
     ids=["at once", "later", "compiled", "observation"],
 )
-def test_a_function_that_returns_nan_is_named(method, parts, message):
+def test_a_function_that_returns_nan_is_named(method, parts, cause):
     y = np.linspace(2, -20, 60) + np.random.default_rng(0).normal(size=60)
-    with pytest.raises(InputError, match=message):
+    with refused(*cause):
         qrbench.estimate(y, parts | {"prior": {"mean": [2.0], "cov": 0.01}}, method)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import qrbench
-from qrbench import InputError
+from refusals import by_code, refused
 
 RNG = np.random.default_rng(5)
 RAIN = RNG.exponential(2, 300)
@@ -94,7 +94,7 @@ def test_a_bound_holds_and_is_reported(method):
     result = qrbench.estimate(DATA, bounded, method)
     assert 0.5999 < result.parameters["a"] <= 0.6
     assert result.loglik == pytest.approx(qrbench.estimate(DATA, held).loglik, abs=1e-3)
-    assert any("a at the upper bound" in warning for warning in result.warnings)
+    assert "at-bound" in by_code(result.warnings)
 
 
 def test_parameters_that_cannot_be_told_apart_are_named():
@@ -102,14 +102,14 @@ def test_parameters_that_cannot_be_told_apart_are_named():
         "parameters": {"a": 0.3, "b": 1, "c": 1}
     }
     result = qrbench.estimate(DATA, model)
-    assert "cannot identify b, c:" in result.warnings[0]
+    assert "b, c" in by_code(result.warnings)["not-identified"]
     assert result.to_dict()["parameters_stderr"]["b"] is None
     assert result.parameters_stderr["a"] < 0.05
 
 
 def test_an_offset_that_a_diffuse_level_absorbs_is_not_identified():
     model = {"model": {"F": 1}, "observations": {"offset": "c"}, "parameters": {"c": 0}}
-    assert "cannot identify c:" in qrbench.estimate(STORE + 100, model).warnings[0]
+    assert "not-identified" in by_code(qrbench.estimate(STORE + 100, model).warnings)
 
 
 def test_parameters_alone_are_estimated_where_q_and_r_are_fixed(driven):
@@ -123,7 +123,7 @@ def test_parameters_alone_are_estimated_where_q_and_r_are_fixed(driven):
 def test_other_methods_hold_the_parameters_and_say_so():
     result = qrbench.estimate(DATA, DRIVEN, "em-eks", options={"iterations": 3})
     assert result.parameters == {"a": 0.3, "b": 0.0} and result.parameters_stderr is None
-    assert any("held them at a = 0.3, b = 0" in warning for warning in result.warnings)
+    assert any("a = 0.3, b = 0" in warning for warning in result.warnings)
     assert (
         qrbench.estimate(DATA, DRIVEN, ["em-eks", "em-fast"], options={"em-eks.iterations": 3}).method
         == "em-fast"
@@ -162,7 +162,7 @@ def test_an_argument_with_a_default_keeps_it():
     assert_allclose(
         numbers(result), numbers(qrbench.estimate(DATA, model | {"model": {"F": 0.8}})), rtol=5e-3, atol=1e-5
     )
-    assert "'dt' keeps its default" in " ".join(said) and "vectorised = true" in " ".join(said)
+    assert "'dt'" in " ".join(said) and "vectorised = true" in " ".join(said)
 
 
 def test_runs_equal_one_column_a_run():
@@ -212,7 +212,7 @@ def test_a_step_that_mixes_members_is_refused(step):
         "model": {"kind": "python", "step": step, "vectorised": True},
         "prior": {"mean": [0, 1, 2, 3], "cov": 1},
     }
-    with pytest.raises(InputError, match=r"model\.step: .*(not vectorised|a column for each member)"):
+    with refused(None, "model.step"):
         qrbench.estimate(STORE.reshape(-1, 4), model)
 
 
@@ -221,36 +221,40 @@ def changed(**tables):
 
 
 @pytest.mark.parametrize(
-    ("data", "model", "message"),
+    ("data", "model", "cause"),
     [
-        (DATA, changed(model={"inputs": "rian"}), r"'rian'.*rain"),
-        (DATA, changed(model={"G": "g"}), r"'g'.*\[parameters\]"),
+        (DATA, changed(model={"inputs": "rian"}), ["unknown-name", "'rian'"]),
+        (DATA, changed(model={"G": "g"}), ["unknown-name", "'g'"]),
         (
             DATA.assign(rain=DATA.rain.mask(DATA.time == 9)),
             DRIVEN,
-            r"model.inputs: 'rain' has no value in row 10",
+            ["missing", "model.inputs", "'rain'", "row 10"],
         ),
-        (DATA.drop(9), DRIVEN, r"'rain' has no value in row 10"),
-        (DATA, changed(parameters={"rain": 1}), r"'rain' is both a parameter .* and a column"),
-        (DATA, changed(parameters={"c": 1}), r"parameters.c: no matrix or function"),
-        (DATA, changed(parameters={"a": {"initial": 1, "upper": 1}}), r"parameters.a: .* strictly between"),
-        (DATA, changed(model={"A": 0}), r"F .* or A .* not both"),
-        (DATA, changed(model={"B": None}), r"both `inputs` and `B`"),
-        (DATA, changed(model={"B": [["b", 1]]}), r"model.B: .* 1 column"),
-        (DATA, changed(model={"G": [[1], [1]]}), r"model.G: it needs 1 row"),
-        (DATA, changed(model={"offset": np.ones((299, 1))}), r"all 300 rows"),
-        (DATA, changed(observations={"periods": [-1]}), r"periods"),
+        (DATA.drop(9), DRIVEN, ["missing", "'rain'", "row 10"]),
+        (DATA, changed(parameters={"rain": 1}), ["ambiguous", "'rain'"]),
+        (DATA, changed(parameters={"c": 1}), ["unused", "parameters.c"]),
+        (DATA, changed(parameters={"a": {"initial": 1, "upper": 1}}), ["bad-value", "parameters.a"]),
+        (DATA, changed(model={"A": 0}), ["conflict", "model"]),
+        (DATA, changed(model={"B": None}), ["missing", "model"]),
+        (DATA, changed(model={"B": [["b", 1]]}), ["bad-shape", "model.B"]),
+        (DATA, changed(model={"G": [[1], [1]]}), ["bad-shape", "model.G"]),
+        (DATA, changed(model={"offset": np.ones((299, 1))}), ["bad-shape", "model.offset"]),
+        (DATA, changed(observations={"periods": [-1]}), ["bad-value"]),
         (
             DATA.assign(sd=DATA.time),
             changed(observations={"errors": "sd"}),
-            r"reported error in row 1.* is 0",
+            ["bad-value", "row 1"],
         ),
-        (DATA.assign(t=1.0), python_model(lambda x, t, a, b: x), r"takes 't', which comes from the time"),
-        (DATA[["time", "flow"]].assign(time=DATA.time % 200), {"model": {"A": 0}}, r"row 201.*(back|order)"),
-        (DATA[["time", "flow"]].assign(time=DATA.time * 1e4), {"model": {"A": 1}}, r"overflows"),
-        (STORE, {"model": {"F": 1}, "prior": {"kind": "stationary"}}, r"no variable is stable"),
+        (DATA.assign(t=1.0), python_model(lambda x, t, a, b: x), ["ambiguous", "'t'"]),
+        (
+            DATA[["time", "flow"]].assign(time=DATA.time % 200),
+            {"model": {"A": 0}},
+            ["out-of-order", "row 201"],
+        ),
+        (DATA[["time", "flow"]].assign(time=DATA.time * 1e4), {"model": {"A": 1}}, ["not-finite"]),
+        (STORE, {"model": {"F": 1}, "prior": {"kind": "stationary"}}, ["conflict", "prior.kind"]),
     ],
 )
-def test_bad_input_gets_one_clear_message(data, model, message):
-    with pytest.raises(InputError, match=message):
+def test_bad_input_gets_one_clear_message(data, model, cause):
+    with refused(*cause):
         qrbench.estimate(data, model)

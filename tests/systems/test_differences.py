@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from qrbench.errors import InputError
 from qrbench.systems.operators.function import Function
 from qrbench.systems.operators.operator import tangent
+from refusals import refused
 
 F = np.array([[1, 0.5], [0, 0.5]])
 F32 = F.astype(np.float32)
@@ -85,5 +85,5 @@ def test_an_earlier_call_changes_nothing_and_a_fault_is_still_named():
     first = model.jacobian([288, 0.7])
     model.jacobian([1e-3, 1e4])
     assert_array_equal(model.jacobian([288, 0.7]), first)
-    with pytest.raises(InputError, match=r"math domain|positive input"):
+    with refused("bad-function"):
         Function(lambda x: [math.log(-x[1])], 2, 1).jacobian([1e6, 1e-8])

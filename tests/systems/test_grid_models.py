@@ -7,10 +7,11 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import solve_discrete_are
 
 import qrbench
-from qrbench import Advection, InputError, Interpolation, KuramotoSivashinsky, ShallowWater
+from qrbench import Advection, Interpolation, KuramotoSivashinsky, ShallowWater
 from qrbench.assimilation.filters.cycle import run
 from qrbench.assimilation.filters.filter import Filter
 from qrbench.numerics.grid import Grid
+from refusals import refused
 
 
 def free_run(model, start, steps):
@@ -128,7 +129,7 @@ def test_the_tangent_linear_is_exact_and_members_do_not_mix(model, x):
 
 
 def test_an_unstable_step_of_shallow_water_is_refused():
-    with pytest.raises(InputError, match="less than 16"):
+    with refused(None, "20000", "16703"):
         ShallowWater(dt=20000)
 
 
@@ -142,7 +143,7 @@ def test_sensors_interpolate_their_own_field_in_their_own_row():
         assert_allclose(sensors(state, row), expected)
         assert_allclose(sensors.sparse_at(row) @ state, expected)
         assert_allclose(sensors.jacobian(state, row) @ state, expected)
-    with pytest.raises(InputError, match=r"Sensor 2 is at \[2.1, 0.0\] in row 1, outside"):
+    with refused(None, "2.1", "0.0", "row 1"):
         Interpolation(grid, [[0, 0], [2.1, 0]])
 
 

@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
-from qrbench import Function, InputError, Linear, Lorenz63, Lorenz96, Selection
+from qrbench import Function, Linear, Lorenz63, Lorenz96, Selection
+from refusals import refused
 
 RNG = np.random.default_rng(0)
 
@@ -48,9 +49,9 @@ def test_a_users_function_gets_a_jacobian_by_differences(function):
 
 
 @pytest.mark.parametrize(
-    ("function", "message"),
-    [(lambda x: x[5], "raised IndexError"), (lambda x: x[:2], r"shape \(2,\); expected \(3,\)")],
+    ("function", "cause"),
+    [(lambda x: x[5], ["bad-function", "IndexError"]), (lambda x: x[:2], ["bad-shape", "(2,)", "(3,)"])],
 )
-def test_a_fault_in_a_users_function_comes_through_the_kernels(function, message):
-    with pytest.raises(InputError, match=message):
+def test_a_fault_in_a_users_function_comes_through_the_kernels(function, cause):
+    with refused(*cause):
         Function(function, 3, 3).trajectory(np.ones(3), np.zeros((5, 3)))

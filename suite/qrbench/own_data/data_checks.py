@@ -36,14 +36,16 @@ def check_names(data: Observations, source: ModelSource) -> None:
     for name in source.file.parameters or ():
         if name in data.headers:
             raise InputError(
-                f"{name!r} is both a parameter of {source.origin} and a column of {data.source}. Rename one."
+                f"{name!r} is both a parameter of {source.origin} and a column of {data.source}. Rename one.",
+                code="ambiguous",
             )
     for key, names in source.arguments.items():
         for name in names:
             if name in CLOCK_NAMES and name in data.headers and (name, data.time_name) != ("t", "t"):
                 raise InputError(
                     f"{source.origin}: {key} takes {name!r}, which comes from the time, but {data.source} "
-                    "has another column of that name. Rename one."
+                    "has another column of that name. Rename one.",
+                    code="ambiguous",
                 )
 
 
@@ -81,7 +83,8 @@ def _check_limits(data: Observations, origin: str, variables: int, sensors: int)
     if rows * variables > _MOST_STATE_VALUES:
         raise InputError(
             f"{data.source}: {rows:,} rows × {variables:,} state variables exceed the limit of "
-            f"{_MOST_STATE_VALUES:,}. Use a shorter period."
+            f"{_MOST_STATE_VALUES:,}. Use a shorter period.",
+            code="too-large",
         )
 
 
@@ -97,7 +100,8 @@ def check_sizes(data: Observations, spec: ModelSpec) -> None:
     )
     raise InputError(
         f"{data.source} has {counted(columns, 'column')} of observations ({listed(data.names)}), "
-        f"but {spec.origin} describes {counted(sensors, 'sensor')}. {advice}"
+        f"but {spec.origin} describes {counted(sensors, 'sensor')}. {advice}",
+        code="bad-shape",
     )
 
 
@@ -143,18 +147,25 @@ def _check_sensor(name: str, source: str, values: np.ndarray, has_own_variance: 
     if values.size < 2:
         amount = "only one value" if values.size else "no values"
         if has_own_variance:
-            raise InputError(f"{source}: {name} has {amount}: too few data for its variance. {_LEAVE_OUT}.")
+            raise InputError(
+                f"{source}: {name} has {amount}: too few data for its variance. {_LEAVE_OUT}.",
+                code="too-few-data",
+            )
         return [Coded("empty-sensor", f"The {name} has {amount}.")]
     if np.abs(values).max() > _LARGEST_VALUE or 0 < np.ptp(values) < _SMALLEST_RANGE:
         raise InputError(
             f"{source}: {name} runs from {values.min():g} to {values.max():g}, which is beyond what "
-            "variances can be computed for. Change its unit, or mark fill values with --missing."
+            "variances can be computed for. Change its unit, or mark fill values with --missing.",
+            code="bad-value",
         )
     changes = np.flatnonzero(np.diff(values))
     if not changes.size:
         stuck = f"{name} is stuck: all its {values.size:,} values are {values[0]:g}"
         if has_own_variance:
-            raise InputError(f"{source}: {stuck}, which would pass for a sensor without error. {_LEAVE_OUT}.")
+            raise InputError(
+                f"{source}: {stuck}, which would pass for a sensor without error. {_LEAVE_OUT}.",
+                code="stuck-sensor",
+            )
         return [Coded("stuck-sensor", f"The {stuck}. It pulls Q and R towards zero.")]
     runs = np.diff(changes, prepend=-1, append=values.size - 1)
     longest = int(runs.max())
@@ -174,7 +185,8 @@ def _check_amount(data: Observations, present: np.ndarray, spec: ModelSpec) -> l
             if leaf.kind == "full" and leaf.size > 1 and rows <= leaf.size + 1:
                 raise InputError(
                     f"{data.source}: too few data: a full {leaf.size} × {leaf.size} {letter} needs more than "
-                    f"{leaf.size + 1} rows with values, and there are {rows}. {_FEWER}."
+                    f"{leaf.size + 1} rows with values, and there are {rows}. {_FEWER}.",
+                    code="too-few-data",
                 )
     parameters = spec.Q.structure.count + spec.R.structure.count
     parameters += len(spec.parameters.values) if spec.parameters else 0
@@ -186,7 +198,7 @@ def _check_amount(data: Observations, present: np.ndarray, spec: ModelSpec) -> l
     amount += "" if spec.parameters else " of Q and R"
     if values - spent <= parameters:
         start = f" and {spent} of the unknown first state" if spent else ""
-        raise InputError(f"{data.source}: too few data: {amount}{start}. {_FEWER}.")
+        raise InputError(f"{data.source}: too few data: {amount}{start}. {_FEWER}.", code="too-few-data")
     if values - spent < _VALUES_A_PARAMETER * parameters:
         return [Coded("few-data", f"Few data: {amount}. Estimates and standard errors are rough.")]
     return []
@@ -211,5 +223,6 @@ def _check_dependence(data: Observations, present: np.ndarray, own: np.ndarray, 
             raise InputError(
                 f"{data.source}: column {data.names[columns[last]]!r} follows exactly from "
                 f"{', '.join(repr(data.names[i]) for i in others)}, so it has no error of its own. "
-                f"{_LEAVE_OUT}."
+                f"{_LEAVE_OUT}.",
+                code="dependent-sensor",
             )

@@ -18,11 +18,12 @@ def explained(problem: Problem, origin: str, method: str) -> Iterator[None]:
         with np.errstate(all="ignore"):
             yield
     except (ArithmeticError, np.linalg.LinAlgError) as error:
-        cause = _function_fault(problem) or (
+        fault = _function_fault(problem)
+        cause = fault or (
             f"{method} diverged ({error}). Check that the model is stable over one row's time and suits the "
             "data, or try other first guesses (Q.initial, R.initial), another filter or another method."
         )
-        raise InputError(f"{origin}: {cause}") from None
+        raise InputError(f"{origin}: {cause}", code="bad-function" if fault else "diverged") from None
 
 
 def _function_fault(problem: Problem) -> str | None:

@@ -55,4 +55,6 @@ def _rate(A: np.ndarray) -> np.ndarray:
 
 
 def _overflow() -> NoCovarianceError:
-    return NoCovarianceError("exp(A dt) overflows. Is A per unit of the time column? See time_unit.")
+    return NoCovarianceError(
+        "exp(A dt) overflows. Is A per unit of the time column? See time_unit.", code="not-finite"
+    )

@@ -140,7 +140,9 @@ class Problem:
         if self.periods is not None:
             periods = np.atleast_1d(checks.reals(self.periods, "periods", finite=True))
             if periods.shape != (self.p,) or (periods < 0).any():
-                raise InputError(f"periods needs {self.p} numbers, with 0 where a sensor gives no angle.")
+                raise InputError(
+                    f"periods needs {self.p} numbers, with 0 where a sensor gives no angle.", code="bad-value"
+                )
             object.__setattr__(self, "periods", periods if periods.any() else None)
         if self.parameters is not None:
             checks.instance(self.parameters, Unknowns, "parameters")
@@ -341,7 +343,8 @@ def _checked_errors(errors: Any, observations: Matrix) -> Matrix:
     for row, column in np.argwhere(~usable[:rows] & ~np.isnan(observations[:rows]))[:1]:
         raise InputError(
             f"The reported error in row {row + 1}, column {column + 1} is {array[row, column]:g}; "
-            "it must be a positive standard deviation."
+            "it must be a positive standard deviation.",
+            code="bad-value",
         )
     return array
 

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import qrbench
-from qrbench import InputError, Scenario
+from qrbench import Scenario
+from refusals import refused
 
 F, C = np.array([[0.9, 0.3], [-0.1, 0.7]]), np.array([[2.0, 0.5], [0.5, 1.0]])
 
@@ -82,15 +83,15 @@ def test_refusals(mods):
     from dapper.tools.randvars import LaplaceRV
 
     moving = {"time_dependent": lambda ko: mods.Operator(1, lambda x: x[..., [ko % 2]], 1.0)}
-    for changes, message in [
-        ({"Obs": moving}, "Obs changes with time"),
-        ({"Obs": {"M": 2, "noise": LaplaceRV(C=1.0, M=2)}}, "must be a GaussRV"),
-        ({"Obs": {"M": 2, "noise": mods.GaussRV(mu=1.0, C=1.0, M=2)}}, "has a mean"),
+    for changes, named in [
+        ({"Obs": moving}, "ko = 1"),
+        ({"Obs": {"M": 2, "noise": LaplaceRV(C=1.0, M=2)}}, "LaplaceRV"),
+        ({"Obs": {"M": 2, "noise": mods.GaussRV(mu=1.0, C=1.0, M=2)}}, "Obs.noise"),
     ]:
-        with pytest.raises(InputError, match=message):
+        with refused("unsupported", named):
             Scenario.from_dapper(hidden_markov(mods, lambda x, t, dt: x @ F.T, **changes))
 
 
 def test_anything_else_is_refused():
-    with pytest.raises(InputError, match="Expected a DAPPER HiddenMarkovModel, not dict"):
+    with refused("unsupported"):
         Scenario.from_dapper({})

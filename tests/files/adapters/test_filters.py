@@ -11,7 +11,8 @@ from filterpy.common import Q_discrete_white_noise
 from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter
 
 import qrbench
-from qrbench import InputError
+from qrbench.errors import codes
+from refusals import refused
 
 rng = np.random.default_rng(2)
 Y, U = rng.normal(size=(80, 2)).cumsum(axis=0) + rng.normal(size=(80, 2)), rng.normal(size=(80, 2))
@@ -36,7 +37,7 @@ def test_filterpy_likelihood(B):
         kf.update(y)
         total += kf.log_likelihood
     assert ours.loglik == pytest.approx(total, rel=1e-9)
-    assert "has been run" in " ".join(qrbench.estimate(data, kf, "first-guess").warnings)
+    assert "used-filter" in codes(qrbench.estimate(data, kf, "first-guess").warnings)
 
 
 def test_filterpy_keeps_the_shape_of_Q_and_its_zeros():
@@ -44,26 +45,26 @@ def test_filterpy_keeps_the_shape_of_Q_and_its_zeros():
     ours = qrbench.estimate(Y, kf)
     factor = ours.Q[0, 0] / kf.Q[0, 0]
     assert pytest.approx(factor * kf.Q, abs=0) == ours.Q and abs(factor - 1) > 0.1 and ours.R[0, 1] == 0
-    assert "in rows 1 to 2, held at zero in row 3; R is a variance each" in " ".join(ours.notes)
+    assert [block.kind for block in ours._problem.Q_structure.leaves] == ["scaled", "fixed"]
 
 
 @pytest.mark.parametrize(
-    ("kf", "message"),
+    ("kf", "cause"),
     [
-        (tracker(B=np.ones((3, 1))), "its B takes the columns u.*'u' is unknown"),
-        (tracker(_alpha_sq=1.1), "fading memory"),
-        (tracker(Q=0.1), "adds a number"),
-        (tracker(H=np.ones((3, 2))), "H must be 2 x 3"),
-        (KalmanFilter(2, 2), "H is zero"),
-        (ExtendedKalmanFilter(2, 2), "linear KalmanFilter"),
+        (tracker(B=np.ones((3, 1))), ["unknown-name", "'u'"]),
+        (tracker(_alpha_sq=1.1), ["unsupported"]),
+        (tracker(Q=0.1), ["bad-shape"]),
+        (tracker(H=np.ones((3, 2))), ["bad-shape", "2 x 3"]),
+        (KalmanFilter(2, 2), ["missing"]),
+        (ExtendedKalmanFilter(2, 2), ["unsupported"]),
         (
             pykalman.KalmanFilter(np.ones((9, 2, 2)), n_dim_obs=2),
-            "has 9 entries, but these observations need 79",
+            ["bad-shape"],
         ),
     ],
 )
-def test_refusals(kf, message):
-    with pytest.raises(InputError, match=message):
+def test_refusals(kf, cause):
+    with refused(*cause):
         qrbench.estimate(Y, kf)
 
 

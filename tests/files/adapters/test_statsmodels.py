@@ -10,7 +10,8 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 from statsmodels.tsa.statespace.varmax import VARMAX
 
 import qrbench
-from qrbench import InputError
+from qrbench.errors import codes
+from refusals import by_code, refused
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 ROWS = 150
@@ -97,7 +98,7 @@ def test_the_nile_from_a_model_that_is_left_as_it_was():
     ours = qrbench.estimate(flow, model)
     # Durbin and Koopman (2012), section 2.10.3.
     assert (ours.Q[0, 0], ours.R[0, 0]) == pytest.approx((1469.1, 15099), rel=2e-3)
-    assert not model["state_cov"].any() and "made exactly so" in " ".join(ours.notes)
+    assert not model["state_cov"].any() and ours._problem.diffuse
 
 
 MODELS = {
@@ -118,7 +119,7 @@ def test_results_of_its_own_models(name):
     assert ours.loglik == pytest.approx(loglik(theirs), abs=1e-3)
     assert pytest.approx(theirs.filter_results.state_cov[..., 0], rel=5e-3) == ours.Q
     assert pytest.approx(theirs.filter_results.obs_cov[..., 0], rel=5e-3, abs=0) == ours.R
-    assert any(note.startswith("Held at their fitted values") for note in ours.notes)
+    assert "unfitted-model" not in codes(ours.warnings)
 
 
 def test_ties_and_fixed_parameters_stay_and_are_told():
@@ -126,21 +127,21 @@ def test_ties_and_fixed_parameters_stay_and_are_told():
     theirs = model.fit_constrained({"sigma2.level": 0.5}, **TIGHT)
     ours = qrbench.estimate(Y, theirs)
     assert ours.Q[0, 0] == 0.5 and ours.Q[1, 1] == ours.Q[2, 2]
-    assert "Q is held in row 1, a multiple of the given matrix in rows 2 to 3" in " ".join(ours.notes)
+    assert [block.kind for block in ours._problem.Q_structure.leaves] == ["fixed", "scaled"]
 
 
 def test_what_could_mislead_is_a_warning():
     model = SARIMAX(Y, order=(1, 1, 0), simple_differencing=True)
-    warnings = " ".join(qrbench.estimate(Y, model).warnings)
-    assert "not those of the statsmodels model" in warnings and "first guesses: ar.L1" in warnings
+    warnings = by_code(qrbench.estimate(Y, model).warnings)
+    assert "other-observations" in warnings and "ar.L1" in warnings["unfitted-model"]
 
 
 def test_refusals():
     from statsmodels.regression.linear_model import OLS
 
-    with pytest.raises(InputError, match="concentrate_scale=False"):
+    with refused("unsupported"):
         qrbench.estimate(Y, SARIMAX(Y, concentrate_scale=True))
-    with pytest.raises(InputError, match="varies over its 150 rows, but the observations have 99"):
+    with refused("bad-shape"):
         qrbench.estimate(Y[:99], MODELS["arma"]())
-    with pytest.raises(InputError, match="takes a state-space model"):
+    with refused("unsupported"):
         qrbench.estimate(Y, OLS(Y, X))

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from qrbench import Fields, Grid, InputError
+from qrbench import Fields, Grid
 from qrbench.files.model_file import ModelSource
+from refusals import refused
 
 GRID = {"shape": [4, 6], "periodic": [False, True], "fields": ["h", "u"]}
 STRUCTURE = Fields(Grid(**GRID), "matern", modes=1)
@@ -42,27 +43,27 @@ def test_a_missing_guess_follows_each_fields_units():
 
 
 @pytest.mark.parametrize(
-    ("Q", "message"),
+    ("Q", "cause"),
     [
-        ({"grid": None}, "needs a grid"),
-        ({"grid": {"shape": 7}}, "7 variables, but the matrix has 48"),
-        ({"shape": "gausian"}, "Did you mean gaussian"),
-        ({"smoothness": 0.5}, "Only the shape"),
-        ({"length": 2.5}, "half the shortest side"),
-        ({"length": 1, "initial": {"variance": 1, "length": 2}}, "Q.initial.length: the structure holds"),
-        ({"initial": {"variance": [1, 2, 3]}}, "Q.initial: .* takes 2"),
-        ({"initial": {"variance": -1}}, "A variance lies from 0"),
-        ({"initial": {"variance": 0}}, "start from zero"),
-        ({"initial": {"variance": 1, "variation": [1, 2]}}, "3 numbers for each mode"),
-        ({"structure": "scalar", "modes": 1}, "applies to structure fields"),
-        ({"structure": "fixed", "initial": WRITTEN}, "Q.initial.shape"),
+        ({"grid": None}, ["missing", "Q"]),
+        ({"grid": {"shape": 7}}, ["bad-shape", "Q"]),
+        ({"shape": "gausian"}, ["unknown-name", "gaussian"]),
+        ({"smoothness": 0.5}, ["conflict", "Q"]),
+        ({"length": 2.5}, ["bad-value", "Q"]),
+        ({"length": 1, "initial": {"variance": 1, "length": 2}}, ["conflict", "Q.initial.length"]),
+        ({"initial": {"variance": [1, 2, 3]}}, ["bad-shape", "Q.initial"]),
+        ({"initial": {"variance": -1}}, ["bad-value", "Q.initial"]),
+        ({"initial": {"variance": 0}}, ["bad-value", "Q.initial"]),
+        ({"initial": {"variance": 1, "variation": [1, 2]}}, ["bad-shape", "Q.initial"]),
+        ({"structure": "scalar", "modes": 1}, ["conflict", "Q.modes"]),
+        ({"structure": "fixed", "initial": WRITTEN}, ["missing", "Q.initial.shape"]),
     ],
 )
-def test_a_fault_is_named(Q, message):
-    with pytest.raises(InputError, match=message):
+def test_a_fault_is_named(Q, cause):
+    with refused(*cause):
         spec({"structure": "fields"} | Q)
 
 
 def test_r_is_no_field():
-    with pytest.raises(InputError, match="only Q"):
+    with refused("unsupported", "R"):
         spec({"structure": "scalar"}, R={"structure": "fields"})

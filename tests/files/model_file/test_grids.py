@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from qrbench import Advection, InputError, KuramotoSivashinsky, ShallowWater
+from qrbench import Advection, KuramotoSivashinsky, ShallowWater
 from qrbench.files.model_file import Known, ModelSource
 from qrbench.files.model_file.matrices import covariance
+from refusals import refused
 
 OCEAN = {"kind": "shallow-water", "shape": [8, 10], "wind": 1e-7}
 
@@ -52,30 +53,33 @@ def test_columns_give_positions_where_there_are_values():
     built = spec(known=Known(np.arange(3.0), columns, seen=seen), networks=networks)
     assert_allclose(built.localisation.sensors[:, 1], [[1, 3], [np.nan] * 2, [2.5, 4]])
     assert_allclose(built.observe(np.arange(240), 2), [0, 29])
-    with pytest.raises(InputError, match="'north' has no value in row 2"):
+    with refused("missing", "'north'", "row 2"):
         spec(known=Known(np.arange(3.0), columns), networks=networks)
 
 
 @pytest.mark.parametrize(
-    ("observations", "message"),
+    ("observations", "cause"),
     [
-        ({"networks": [{"at": [1, 2]}]}, "say which of h, u, v"),
-        ({"networks": [{"field": "w", "at": [1, 2]}]}, "Unknown field 'w'"),
-        ({"networks": [{"field": "h", "at": [1, 2, 3]}]}, "needs 2 coordinate"),
-        ({"networks": [{"field": "h", "start": [1, 2]}]}, "either `at`, or all of"),
-        ({"networks": [{"field": "h", "at": [1, 2]}], "density": 0.5}, "only one of"),
-        ({"networks": [{"field": "h", "at": [1, 2]}], "unobserved": [[3, 3], [1, 1]]}, "least and greatest"),
-        ({"unobserved": [[0, 0], [1, 1]]}, "it needs observations.networks"),
-        ({"variables": [3], "positions": [1.0]}, "needs 2 coordinate"),
+        ({"networks": [{"at": [1, 2]}]}, ["missing", "observations.networks.0.field"]),
+        ({"networks": [{"field": "w", "at": [1, 2]}]}, ["unknown-name", "'w'"]),
+        ({"networks": [{"field": "h", "at": [1, 2, 3]}]}, ["bad-shape", "observations.networks.0.at"]),
+        ({"networks": [{"field": "h", "start": [1, 2]}]}, ["missing", "observations.networks.0"]),
+        ({"networks": [{"field": "h", "at": [1, 2]}], "density": 0.5}, ["conflict", "observations"]),
+        (
+            {"networks": [{"field": "h", "at": [1, 2]}], "unobserved": [[3, 3], [1, 1]]},
+            ["bad-value", "observations.unobserved"],
+        ),
+        ({"unobserved": [[0, 0], [1, 1]]}, ["conflict", "observations.networks"]),
+        ({"variables": [3], "positions": [1.0]}, ["bad-shape", "observations.positions"]),
     ],
 )
-def test_a_faulty_network_is_named(observations, message):
-    with pytest.raises(InputError, match=message):
+def test_a_faulty_network_is_named(observations, cause):
+    with refused(*cause):
         spec(**observations)
 
 
 def test_a_diagonal_is_written_by_stretches():
     written = {"variances": [4.0, 0.5], "sizes": [1, 2]}
     assert_allclose(covariance(written, 3, "R").dense(), np.diag([4, 0.5, 0.5]))
-    with pytest.raises(InputError, match="add up to 4"):
+    with refused("bad-shape"):
         covariance(written, 4, "R")

@@ -3,8 +3,8 @@ import codecs
 import numpy as np
 import pytest
 
-from qrbench.errors import InputError
 from qrbench.files.model_file import ModelSource
+from refusals import refused
 
 F = [[0.9, 0.2], [-0.3, 0.8]]
 PRIOR = {"mean": [0.5, -1.0], "cov": 2.0}
@@ -52,65 +52,68 @@ def test_every_way_of_saving_reads_alike(tmp_path, encoding, newline):
 
 
 @pytest.mark.parametrize(
-    ("content", "message"),
+    ("content", "cause"),
     [
-        (b"[model]\nF = [[1.0]\n[Q]\n", "not valid TOML.*line 3"),
-        ("[model]\nkind = “linear”\n".encode(), "straight quotes"),
-        ("[model]\nF =\xa01\n".encode(), "no-break spaces"),
-        (b"", "model: this is required"),
-        (codecs.BOM_UTF16_LE + b"a", "not a text file"),
-        (None, "cannot read"),
+        (b"[model]\nF = [[1.0]\n[Q]\n", ["damaged", "line 3"]),
+        ("[model]\nkind = “linear”\n".encode(), ["damaged"]),
+        ("[model]\nF =\xa01\n".encode(), ["damaged"]),
+        (b"", ["missing", "model"]),
+        (codecs.BOM_UTF16_LE + b"a", ["unsupported"]),
+        (None, ["unreadable"]),
     ],
 )
-def test_a_bad_file_is_named(tmp_path, content, message):
+def test_a_bad_file_is_named(tmp_path, content, cause):
     path = tmp_path / "model.toml"
     if content is not None:
         path.write_bytes(content)
-    with pytest.raises(InputError, match=rf"model\.toml: .*{message}"):
+    with refused(*cause, "model.toml"):
         load_model(path)
 
 
 @pytest.mark.parametrize(
-    ("tables", "message"),
+    ("tables", "cause"),
     [
-        ({"q": {}}, "Unknown key 'q'. Did you mean Q"),
-        ({"Q": {"intial": 1}}, "Q: Unknown key 'intial'. Did you mean initial"),
-        ({"Q": {"structure": "diagnal"}}, "Did you mean diagonal"),
-        ({"Q": 0.1}, "Q: expected a table"),
-        ({"model": {"kind": "lorenz69"}}, "Did you mean lorenz"),
-        ({"model": {"F": F, "dt": 0.1}}, "model.dt: this key belongs to"),
-        ({"model": {"F": [[1, 0, 0], [0, 1, 0]]}}, "model.F: it must be square.*2 x 3"),
-        ({"model": {"F": [[1, 0], [0]]}}, "model.F: the rows have different lengths"),
-        ({"model": {"F": [["a"]]}}, "model.F: 'a' is neither"),
-        ({"model": {"F": [[float("nan")]]}}, "model.F: every entry must be finite"),
-        ({"model": {"kind": "lorenz63"}}, "prior: a nonlinear model"),
-        ({"model": {"kind": "lorenz96", "size": 10**5}, "prior": {"mean": 8, "cov": 1}}, "the limit is"),
-        ({"observations": {"H": [[1], [0]]}}, "observations.H: .*2 x 1. Is it transposed"),
-        ({"observations": {"variables": [1, 2]}}, "from 0 to 1"),
-        ({"observations": {"variables": {"stop": 3}}}, "from 0 to 1"),
-        ({"observations": {"H": [[1, 0]], "variables": [0]}}, "only one of H and variables"),
-        ({"observations": {"columns": ["a"]}}, "names 1 column"),
-        ({"prior": {"mean": [0, 0]}}, "both `mean` and `cov`"),
-        ({"prior": {"mean": [0, 0, 0], "cov": 1}}, "prior.mean: expected a list of 2"),
-        ({"Q": {"initial": [[1, 2], [2, 1]]}}, "Q.initial.*definite"),
-        ({"Q": {"initial": [[1, 0.5], [0, 1]]}}, "Q.initial.*symmetric"),
-        ({"Q": {"initial": -1}}, "Q.initial"),
-        ({"Q": {"initial": True}}, "Q.initial: expected numbers"),
-        ({"Q": {"initial": 0}}, "start from zero"),
-        ({"Q": {"initial": [[1.0]]}}, "Q.initial: .*2 x 2 matrix, but it is 1 x 1"),
-        ({"R": {"structure": "fixed"}}, "R.initial: .*needs the value"),
-        ({"Q": {"structure": "banded"}}, "Q.bandwidth"),
-        ({"Q": {"structure": "banded", "bandwidth": 2}}, "allow 1 at most"),
-        ({"Q": {"bandwidth": 1}}, "applies to structure banded or homogeneous"),
-        ({"Q": {"structure": "blocks", "blocks": [{"size": 1}]}}, "add up to 1"),
-        ({"filter": {"kind": "enfk"}}, "Did you mean.* enkf"),
-        ({"filter": {"members": 1}}, "filter.members: .*greater than or equal to 2"),
-        ({"observations": {"H": [[1, 1]]}, "filter": {"localisation": 1}}, "observations.positions"),
-        ({"truth": {}}, "it is a scenario"),
+        ({"q": {}}, ["unknown-name", "'q'", "Q"]),
+        ({"Q": {"intial": 1}}, ["unknown-name", "'intial'", "initial"]),
+        ({"Q": {"structure": "diagnal"}}, ["unknown-name", "diagonal"]),
+        ({"Q": 0.1}, ["bad-value", "Q"]),
+        ({"model": {"kind": "lorenz69"}}, ["unknown-name", "lorenz"]),
+        ({"model": {"F": F, "dt": 0.1}}, ["conflict", "model.dt"]),
+        ({"model": {"F": [[1, 0, 0], [0, 1, 0]]}}, ["bad-shape", "model.F", "2 x 3"]),
+        ({"model": {"F": [[1, 0], [0]]}}, ["bad-shape", "model.F"]),
+        ({"model": {"F": [["a"]]}}, ["unknown-name", "model.F", "'a'"]),
+        ({"model": {"F": [[float("nan")]]}}, ["not-finite", "model.F"]),
+        ({"model": {"kind": "lorenz63"}}, ["missing", "prior"]),
+        ({"model": {"kind": "lorenz96", "size": 10**5}, "prior": {"mean": 8, "cov": 1}}, ["too-large"]),
+        ({"observations": {"H": [[1], [0]]}}, ["bad-shape", "observations.H", "2 x 1"]),
+        ({"observations": {"variables": [1, 2]}}, ["bad-value", "observations.variables"]),
+        ({"observations": {"variables": {"stop": 3}}}, ["bad-value", "observations.variables"]),
+        ({"observations": {"H": [[1, 0]], "variables": [0]}}, ["conflict", "observations"]),
+        ({"observations": {"columns": ["a"]}}, ["bad-shape", "observations.columns"]),
+        ({"prior": {"mean": [0, 0]}}, ["missing", "prior"]),
+        ({"prior": {"mean": [0, 0, 0], "cov": 1}}, ["bad-shape", "prior.mean"]),
+        ({"Q": {"initial": [[1, 2], [2, 1]]}}, ["indefinite", "Q.initial"]),
+        ({"Q": {"initial": [[1, 0.5], [0, 1]]}}, ["not-symmetric", "Q.initial"]),
+        ({"Q": {"initial": -1}}, ["indefinite", "Q.initial"]),
+        ({"Q": {"initial": True}}, ["bad-value", "Q.initial"]),
+        ({"Q": {"initial": 0}}, ["bad-value", "Q.initial"]),
+        ({"Q": {"initial": [[1.0]]}}, ["bad-shape", "Q.initial", "2 x 2", "1 x 1"]),
+        ({"R": {"structure": "fixed"}}, ["missing", "R.initial"]),
+        ({"Q": {"structure": "banded"}}, ["missing", "Q.bandwidth"]),
+        ({"Q": {"structure": "banded", "bandwidth": 2}}, ["bad-value", "Q"]),
+        ({"Q": {"bandwidth": 1}}, ["conflict", "Q.bandwidth"]),
+        ({"Q": {"structure": "blocks", "blocks": [{"size": 1}]}}, ["bad-shape", "Q.blocks"]),
+        ({"filter": {"kind": "enfk"}}, ["unknown-name", "enkf"]),
+        ({"filter": {"members": 1}}, ["bad-value", "filter.members"]),
+        (
+            {"observations": {"H": [[1, 1]]}, "filter": {"localisation": 1}},
+            ["missing", "observations.positions"],
+        ),
+        ({"truth": {}}, ["unsupported"]),
     ],
 )
-def test_bad_input_names_file_place_and_cause(tables, message):
-    with pytest.raises(InputError, match=rf"^my\.toml: .*{message}"):
+def test_bad_input_names_file_place_and_cause(tables, cause):
+    with refused(*cause, "my.toml"):
         two_variables(**tables)
 
 
@@ -199,7 +202,7 @@ def test_a_mask_means_missing():
 
 
 def test_observations_of_the_wrong_width_are_refused():
-    with pytest.raises(InputError, match=r"2 observed value.*\(10, 3\)"):
+    with refused("bad-shape", "(10, 3)"):
         two_variables().problem(rows(10, 3))
 
 
@@ -217,17 +220,17 @@ def test_python_functions_are_found_beside_the_file(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("keys", "message"),
+    ("keys", "cause"),
     [
-        ({"step": "os:getcwd"}, "must name a Python file"),
-        ({"step": "absent.py:step"}, "absent.py: cannot read"),
-        ({"step": lambda x: np.log(x)}, "returned NaN"),
-        ({"step": lambda x: x[:1]}, "vector of 2"),
-        ({"step": lambda x: None}, "return statement"),
-        ({"step": lambda x: x[5]}, "raised IndexError"),
-        ({"step": lambda x: x, "jacobian": lambda x: x}, r"shape \(2, 2\)"),
+        ({"step": "os:getcwd"}, [None, "model.step"]),
+        ({"step": "absent.py:step"}, [None, "model.step"]),
+        ({"step": lambda x: np.log(x)}, ["not-finite", "model.step"]),
+        ({"step": lambda x: x[:1]}, ["bad-shape", "model.step"]),
+        ({"step": lambda x: None}, ["bad-function", "model.step"]),
+        ({"step": lambda x: x[5]}, ["bad-function", "IndexError"]),
+        ({"step": lambda x: x, "jacobian": lambda x: x}, ["bad-shape", "(2, 2)"]),
     ],
 )
-def test_a_faulty_function_is_reported_on_loading(keys, message):
-    with pytest.raises(InputError, match=rf"model\.(step|jacobian): .*{message}"):
+def test_a_faulty_function_is_reported_on_loading(keys, cause):
+    with refused(*cause):
         two_variables(model={"kind": "python"} | keys, prior=PRIOR)

@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from qrbench.errors import InputError
 from qrbench.files.observations import ReadOptions, limits, read_observations
+from refusals import refused
 
 VALUES = np.array([[1.5, 20], [-2.25, np.nan], [np.nan, np.nan], [0.125, 23], [3, 21], [1, 25], [2, 22]])
 DAYS = pd.date_range("2024-02-26", periods=len(VALUES), name="date")
@@ -44,18 +44,18 @@ def test_the_callers_array_is_not_changed():
 
 
 @pytest.mark.parametrize(
-    ("data", "message"),
+    ("data", "cause"),
     [
-        (np.zeros((2, 2, 2)), "expected shape"),
-        (None, "expected shape"),
-        ([[1, 2], [3]], "differ in length"),
-        ([], "no rows"),
-        (np.array([1j, 2]), "real numbers"),
-        ([1, np.inf], "row 2.*infinite"),
+        (np.zeros((2, 2, 2)), ["bad-shape"]),
+        (None, ["bad-shape"]),
+        ([[1, 2], [3]], ["bad-shape"]),
+        ([], ["no-data"]),
+        (np.array([1j, 2]), ["bad-value"]),
+        ([1, np.inf], ["not-finite", "row 2"]),
     ],
 )
-def test_bad_objects(data, message):
-    with pytest.raises(InputError, match=message):
+def test_bad_objects(data, cause):
+    with refused(*cause):
         read_observations(data)
 
 
@@ -65,7 +65,7 @@ def test_npy(tmp_path):
     np.save(tmp_path / "pickled.npy", np.array([{}]), allow_pickle=True)
     assert_array_equal(read_observations(tmp_path / "plain.npy").values, VALUES)
     assert_array_equal(read_observations(tmp_path / "records.npy").values, VALUES)
-    with pytest.raises(InputError, match="file of numbers"):
+    with refused("damaged"):
         read_observations(tmp_path / "pickled.npy")
 
 
@@ -80,11 +80,11 @@ def test_workbook_with_a_title_a_margin_and_other_sheets(tmp_path):
     book = openpyxl.load_workbook(path)
     book.copy_worksheet(book["Data"])
     book.save(path)
-    with pytest.raises(InputError, match="--sheet"):
+    with refused("ambiguous", "--sheet"):
         read_observations(path)
     assert_array_equal(read_observations(path, ReadOptions(sheet="data")).values, VALUES)
     path.write_bytes(path.read_bytes()[:900])
-    with pytest.raises(InputError, match="damaged"):
+    with refused("damaged"):
         read_observations(path)
 
 
@@ -115,7 +115,7 @@ def test_limits_are_checked_from_sizes_and_headers(tmp_path):
         dataset.createDimension("time", 10**11)
         dataset.createVariable("y", "f8", ("time",), chunksizes=(1000,))
     for data in (tmp_path / "huge.csv", tmp_path / "huge.nc", np.broadcast_to(1.0, (10**11, 2))):
-        with pytest.raises(InputError, match="limit of"):
+        with refused("too-large"):
             read_observations(data)
 
 
@@ -124,11 +124,11 @@ def test_the_limit_on_values_holds_for_each_format(tmp_path, monkeypatch, suffix
     path = tmp_path / f"data.{suffix}"
     {"csv": FRAME.to_csv, "xlsx": FRAME.to_excel, "npy": lambda path: np.save(path, VALUES)}[suffix](path)
     monkeypatch.setattr(limits, "MAX_VALUES", 10)
-    with pytest.raises(InputError, match="limit of 10 values"):
+    with refused("too-large"):
         read_observations(path)
 
 
 def test_unreadable_paths(tmp_path):
     for path in (tmp_path / "absent.csv", tmp_path):
-        with pytest.raises(InputError, match="cannot be read"):
+        with refused("unreadable"):
             read_observations(path)

@@ -13,8 +13,8 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 import qrbench
-from qrbench.errors import InputError
 from qrbench.files.observations import ReadOptions, read_observations
+from refusals import refused
 
 KEPT = np.delete(np.arange(70), [5, 6, 20, *range(40, 52)])
 Y = np.random.default_rng(0).normal(size=len(KEPT)).round(2)
@@ -102,7 +102,7 @@ def test_q_is_per_day_under_an_index_of_dates():
 def test_labels_that_are_no_time():
     for index in ([f"site {k}" for k in KEPT], np.random.default_rng(0).permutation(KEPT), KEPT[::-1]):
         assert_array_equal(read(pd.DataFrame({"y": Y}, index=index)).values, Y[:, None])
-    with pytest.raises(InputError, match="repeats"):
+    with refused("repeated-time"):
         read(pd.Series(Y, index=pd.MultiIndex.from_arrays([MONTHS.year, MONTHS.month])))
 
 
@@ -212,7 +212,7 @@ def test_a_truncated_netcdf_file_is_refused(tmp_path, form, length, types):
     padding = 2 * (types == ["i2"])
     for size in range(len(whole) - padding - 1, 4, -997 if form == "NETCDF4" else -5):
         path.write_bytes(whole[:size])
-        with pytest.raises(InputError, match=r"cut short|damaged"):
+        with refused("damaged"):
             read(path)
 
 
@@ -229,7 +229,7 @@ def test_other_truncated_files(tmp_path):
         xr.load_dataset(tmp_path / "y.nc"),
         xr.load_dataarray(tmp_path / "y.nc"),
     ):
-        with pytest.raises(InputError, match=r"cut short|not a complete"):
+        with refused("damaged"):
             read(data)
 
 
@@ -251,12 +251,12 @@ def workbook(path, second, stored=None):
 
 @pytest.mark.parametrize(
     ("cell", "stored", "cause"),
-    [("=1+1", None, "formula"), ("=1+1", ("n", 0), "formula"), ("#REF!", None, "#REF!")],
+    [("=1+1", None, "--column"), ("=1+1", ("n", 0), "--column"), ("#REF!", None, "#REF!")],
 )
 @pytest.mark.parametrize("rows", [[0], [2], [3], [0, 1, 2, 3]])
 def test_cells_without_a_value_are_refused_where_they_are_data(tmp_path, cell, stored, cause, rows):
     path = workbook(tmp_path / "book.xlsx", [cell if k in rows else k * k for k in range(4)], stored)
-    with pytest.raises(InputError, match=f"row {rows[0] + 2}, column 'b': .*{cause}"):
+    with refused("bad-value", f"row {rows[0] + 2}", "'b'", cause):
         read(path)
     assert_array_equal(read(path, columns=["a"]).values[:, 0], [1.5, 2.5, 0.5, 4.5])
 

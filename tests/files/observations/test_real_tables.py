@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from qrbench.errors import InputError
 from qrbench.files.observations import ReadOptions, read_observations
+from refusals import refused
 
 NAN = np.nan
 Y = np.random.default_rng(0).normal(size=60).round(3)
@@ -45,7 +45,7 @@ def test_known_columns_are_not_sensors_and_have_gaps_in_filled_rows(read):
     assert_array_equal(data.clock, np.arange(10, 16))
     assert read(columns, known=["ramp"], columns=["y", "ramp"]).names == ("y", "ramp")
     assert read({"ramp": np.arange(9.0), "y": Y[:9]}, known=["ramp"]).times is None
-    with pytest.raises(InputError, match=r"'rmap'. Did you mean ramp\?.*column or stand in \[parameters\]"):
+    with refused("unknown-name", "'rmap'", "ramp"):
         read(columns, known=["rmap"])
 
 
@@ -56,7 +56,7 @@ def test_runs_are_grouped_and_filled_in_one_by_one(read):
     assert_array_equal(data.clock, [0, 1, 2, 3, 5, 6])
     assert_array_equal(data.known["u"], [1, 3, NAN, 5, 2, 4])
     assert_array_equal(data.values[:, 0], [Y[0], Y[2], NAN, Y[4], Y[1], Y[3]])
-    assert data.run_labels == ("b", "a") and "grouped" in data.notes[0]
+    assert data.run_labels == ("b", "a") and "'trial'" in data.notes[0]
     assert "2 runs of 2 to 4 rows" in " ".join(data.describe())
     early = data.head(3)
     assert {len(part) for part in (early.values, early.runs, early.clock, early.times, early.known["u"])} == {
@@ -79,7 +79,7 @@ def test_the_long_form_with_sensors_at_unlike_times(read):
     assert_array_equal(data.values, [[Y[1], Y[0]], [NAN, Y[3]], [Y[5], Y[4]]])
     assert_array_equal(list(data.known.values()), [[Y[2], NAN, NAN], [7, 8, 9], [2, NAN, 5]])
     assert_array_equal(read(columns, columns=["gps", "baro"], **keys).values, data.values[:, ::-1])
-    with pytest.raises(InputError, match=r"for each sensor: 'sd\.baro', 'sd\.gps'"):
+    with refused("conflict", "'sd.baro'", "'sd.gps'"):
         read(columns, known=["sd"], **keys)
     twice = read(columns | {"time": [0, 0, 0, 1.5, 1.5, 1.5]}, columns=["gps", "baro"], **keys)
     assert_array_equal(twice.clock, [0, 1.5, 1.5])
@@ -93,7 +93,7 @@ def test_a_long_table_is_detected_or_refused(uneven, by_sensor):
     long = wide.melt("t", var_name="sensor")
     long = long if by_sensor else long.sort_values("t")
     assert_array_equal(from_dict(long, uneven=uneven).values, wide[["a", "b"]])
-    with pytest.raises(InputError, match=r"--sensor 'kind'.*--value"):
+    with refused("undeclared-labels", "--sensor", "'kind'", "--value"):
         from_dict(long.set_axis(["time", "kind", "z"], axis=1), uneven=uneven)
 
 
@@ -101,9 +101,9 @@ def test_uneven_times_are_kept():
     data = from_dict({"t": [0.5, 0.7, 0.7, 90], "y": Y[:4]}, uneven=True)
     assert_array_equal(data.clock, [0.5, 0.7, 0.7, 90])
     assert_array_equal(data.values[:, 0], Y[:4])
-    with pytest.raises(InputError, match=r"row 3.*out of order"):
+    with refused("out-of-order", "row 3"):
         from_dict({"time": [0, 2, 1, 3], "y": Y[:4]}, uneven=True)
-    with pytest.raises(InputError, match="--time-step"):
+    with refused("missing", "--time-step"):
         from_dict({"y": Y}, uneven=True)
     stacked = {"run": [7, 7, 7, 3, 3], "y": Y[:5]}
     assert_array_equal(from_dict(stacked, run="run").clock, [0, 1, 2, 0, 1])
@@ -117,18 +117,18 @@ def test_dates_count_from_the_first_row(unit, seconds):
     data = from_dict(columns, uneven=True, time_unit=unit, known=["when"])
     assert_allclose(data.clock * seconds, [0, 30, 2 * 86400])
     assert_array_equal(data.known["when"], data.clock)
-    with pytest.raises(InputError, match="--time-unit"):
+    with refused("bad-value", "--time-unit"):
         from_dict(columns, uneven=True, time_unit="m")
 
 
 def test_stacked_trials_do_not_pass_in_silence():
     stacked = {"trial": np.repeat([1, 2, 3], 20), "time": np.tile(np.arange(20), 3), "y": Y}
     for options in ({}, {"uneven": True}, {"time": "none"}, {"columns": ["y"]}):
-        with pytest.raises(InputError, match=r"observations\.run") as refusal:
+        with refused("undeclared-labels", "observations.run") as refusal:
             from_dict(stacked, **options)
         assert "--time none" not in str(refusal.value)
-    assert "observations.run" in from_dict(stacked, time="none", columns=["y"]).doubts[0]
-    assert "observations.run" in from_dict({"Versuch": stacked["trial"], "y": Y}).doubts[0]
+    assert from_dict(stacked, time="none", columns=["y"]).doubts[0].code == "undeclared-runs"
+    assert from_dict({"Versuch": stacked["trial"], "y": Y}).doubts[0].code == "undeclared-runs"
     assert not from_dict(stacked, run="trial").doubts
 
 
@@ -155,8 +155,7 @@ SHAKE = np.random.default_rng(1).uniform(-0.04, 0.04, 60)
     ],
 )
 def test_jitter_is_noted_and_the_calendar_is_not(times, noted):
-    notes = from_dict({"time": times, "y": Y}).notes
-    assert any("Jitter" in note and "A in place of F" in note for note in notes) == noted
+    assert from_dict({"time": times, "y": Y}).jittered == noted
 
 
 @pytest.mark.parametrize("on_disk", [False, True])
@@ -176,9 +175,9 @@ def test_runs_along_a_dimension(on_disk, tmp_path):
 def test_row_numbers_are_not_taken_for_continuous_time():
     holed = pd.DataFrame({"y": [1.5, NAN, 2.5, 0.5, 1.0]}).dropna()
     assert_array_equal(from_dict(holed, uneven=True, time_step=0.5).clock, [0, 1, 1.5, 2])
-    with pytest.raises(InputError, match="'id' seems only to number them"):
+    with refused("ambiguous", "'id'"):
         from_dict({"id": range(5), "stamp": [1, 2.3, 5, 6, 9.9], "y": Y[:5]}, uneven=True, columns="y")
-    with pytest.raises(InputError, match=r"uneven.*A in place of F"):
+    with refused("uneven-times"):
         from_dict({"t": [1, 2.3, 5, 6, 9.9], "y": Y[:5]}, columns="y")
 
 
@@ -199,4 +198,5 @@ def test_labels_are_no_footer_and_switches_are_numbers(tmp_path):
 
 def test_sensors_that_take_turns_in_one_column_are_doubted():
     columns = {"time": [0, 0.3, 1, 1.4], "who": list("abab"), "z": Y[:4]}
-    assert "--sensor 'who'" in from_dict(columns, uneven=True).doubts[0]
+    [doubt] = from_dict(columns, uneven=True).doubts
+    assert doubt.code == "undeclared-sensors" and "'who'" in doubt

@@ -6,6 +6,7 @@ from numpy.testing import assert_array_equal
 
 from qrbench.errors import InputError
 from qrbench.files.observations import ReadOptions, read_observations
+from refusals import refused
 
 NAN = np.nan
 CLEAN = "year,temp,flow\n1990,1.5,1200.25\n1991,-2.25,1300.5\n1992,,1250\n1993,0.125,999.75\n1994,3,1100\n"
@@ -118,30 +119,30 @@ def test_what_was_read_and_assumed_is_said(read):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"),
+    ("text", "cause"),
     [
-        ("", "it is empty"),
-        ("year,temp\n", "no rows of numbers"),
-        (b"\x7fELF\x01\x00\x02" * 9, "not text"),
-        (b"\xd0\xcf\x11\xe0" + bytes(99), "Save it as xlsx"),
-        (CLEAN.replace("1.5", "about 1.5"), "line 2, column 'temp': 'about 1.5' is not a number"),
-        (CLEAN.replace("0.125", "#DIV/0!"), "line 5, column 'temp'"),
-        (CLEAN.replace("0.125", "inf"), "line 5, column 'temp': the value is infinite"),
-        (CLEAN.replace("0.125", "10²"), "is not a number"),
-        ("oops,2.5\n1,3\n2,7\n".replace("oops", "#REF!"), "line 1, column 1"),
-        (CLEAN.replace(",999.75", ""), "line 5.*2 fields where the table has 3"),
-        (CLEAN.replace("999.75", "999,75"), "line 5.*4 fields"),
-        (CLEAN.replace("999.75", '"999.75'), "line 5: a quotation mark"),
-        (SEMICOLONS.replace("0.125", "0,125"), "line 5.*one convention"),
-        (CLEAN.replace("1993", "Total,1,2\n1993"), "line 5.*data follow it"),
-        (CLEAN + CLEAN, "line 7"),
-        (CLEAN.replace(",,", ",-999,"), "line 4.*looks like a fill value"),
-        ("t;y\n1;1.120\n2;963\n3;1.210\n4;800\n", "1.120 is ambiguous.*--decimal"),
-        ("year\n1990\n1991\n", "no column holds observations"),
+        ("", ["no-data"]),
+        ("year,temp\n", ["no-data"]),
+        (b"\x7fELF\x01\x00\x02" * 9, ["unsupported"]),
+        (b"\xd0\xcf\x11\xe0" + bytes(99), ["unsupported"]),
+        (CLEAN.replace("1.5", "about 1.5"), ["bad-value", "line 2", "'temp'", "'about 1.5'"]),
+        (CLEAN.replace("0.125", "#DIV/0!"), ["bad-value", "line 5", "'temp'"]),
+        (CLEAN.replace("0.125", "inf"), ["not-finite", "line 5", "'temp'"]),
+        (CLEAN.replace("0.125", "10²"), ["bad-value"]),
+        ("oops,2.5\n1,3\n2,7\n".replace("oops", "#REF!"), ["bad-value", "line 1", "column 1"]),
+        (CLEAN.replace(",999.75", ""), ["bad-shape", "line 5"]),
+        (CLEAN.replace("999.75", "999,75"), ["bad-shape", "line 5"]),
+        (CLEAN.replace("999.75", '"999.75'), ["damaged", "line 5"]),
+        (SEMICOLONS.replace("0.125", "0,125"), ["bad-value", "line 5"]),
+        (CLEAN.replace("1993", "Total,1,2\n1993"), ["bad-shape", "line 5"]),
+        (CLEAN + CLEAN, ["bad-value", "line 7"]),
+        (CLEAN.replace(",,", ",-999,"), ["ambiguous", "line 4"]),
+        ("t;y\n1;1.120\n2;963\n3;1.210\n4;800\n", ["ambiguous", "1.120", "--decimal"]),
+        ("year\n1990\n1991\n", ["no-data"]),
     ],
 )
-def test_bad_or_ambiguous_files_name_place_and_cause(read, text, message):
-    with pytest.raises(InputError, match=f"data.csv.*{message}"):
+def test_bad_or_ambiguous_files_name_place_and_cause(read, text, cause):
+    with refused(*cause, "data.csv"):
         read(text)
 
 
@@ -159,9 +160,9 @@ def test_columns_are_found_in_any_case_order_and_code_page(read):
     russian = read(CLEAN.replace("flow", "Расход").encode("cp1251"), columns=["расход"])
     assert_array_equal(russian.values, np.array(VALUES)[:, 1:])
     assert_array_equal(read(BODY, columns=["3"]).values, np.array(VALUES)[:, 1:])
-    with pytest.raises(InputError, match="Did you mean flow"):
+    with refused("unknown-name", "flow"):
         read(CLEAN, columns=["flwo"])
-    with pytest.raises(InputError, match="both named"):
+    with refused("ambiguous"):
         read(CLEAN.replace("temp", "flow"), columns=["flow"])
 
 

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from qrbench.errors import InputError
 from qrbench.files.observations import ReadOptions, read_observations
+from refusals import refused
 
 VALUES = np.random.default_rng(0).normal(size=40).round(2)
 SKIPPED = [5, 6, 20]
@@ -68,19 +68,19 @@ def test_date_and_clock_under_one_name_in_spaced_text(read):
 
 
 @pytest.mark.parametrize(
-    ("times", "message"),
+    ("times", "cause"),
     [
-        ([3, 3, 3, 3, 3], "line 3.*all rows"),
-        ([1, 2, 4, 3, 5], "line 5.*out of order"),
-        ([1, 2, 3, 4.5, 5.5], "line 5.*uneven"),
-        ([1990, 1991, 1992, 19930], "line 5.*jumps"),
-        ([1, 2, "", 4, 5], "line 4.*no time"),
-        (["2024-02-27", "2024-02-28", "2024-02-30"], "line 4.*cannot read '2024-02-30'"),
-        (["01/02/2024", "02/02/2024", "04/02/2024"], "day first or month first"),
+        ([3, 3, 3, 3, 3], ["repeated-time", "line 3"]),
+        ([1, 2, 4, 3, 5], ["out-of-order", "line 5"]),
+        ([1, 2, 3, 4.5, 5.5], ["uneven-times", "line 5"]),
+        ([1990, 1991, 1992, 19930], ["uneven-times", "line 5"]),
+        ([1, 2, "", 4, 5], ["missing", "line 4"]),
+        (["2024-02-27", "2024-02-28", "2024-02-30"], ["bad-value", "line 4", "'2024-02-30'"]),
+        (["01/02/2024", "02/02/2024", "04/02/2024"], ["ambiguous"]),
     ],
 )
-def test_faulty_times_are_refused_unless_ignored(read, times, message):
-    with pytest.raises(InputError, match=message):
+def test_faulty_times_are_refused_unless_ignored(read, times, cause):
+    with refused(*cause):
         read("time,y", times)
     assert_array_equal(read("time,y", times, time="none").values[:, 0], VALUES[: len(times)])
 
@@ -89,9 +89,9 @@ def test_the_step_and_the_format_can_be_given(read):
     assert_array_equal(read("time,y", [0, 2, 5], time_step=1).times, np.arange(6))
     assert len(read("date,y", ["2024-01-01", "2024-01-02"], time_step="6h").values) == 5
     assert len(read("date,y", ["01/02/2024", "02/02/2024", "04/02/2024"], time_format="%d/%m/%Y").values) == 4
-    with pytest.raises(InputError, match="duration"):
+    with refused("bad-value"):
         read("date,y", ["2024-01-01", "2024-01-02"], time_step="6")
-    with pytest.raises(InputError, match=r"skipped times.*limit"):
+    with refused("too-large"):
         read("time,y", [0, 1, 1e12], time_step=1)
 
 

@@ -37,6 +37,7 @@ def translate(model: Any) -> Translation | None:
         if package in _TAKEN:
             raise InputError(
                 f"Of {package}, qrbench takes {_TAKEN[package]}. For this {type(model).__name__}, write a "
-                "model file, or give its tables as a dict, which may hold arrays and functions."
+                "model file, or give its tables as a dict, which may hold arrays and functions.",
+                code="unsupported",
             )
     return None

@@ -49,7 +49,9 @@ def observe(x):
 def scenario_files(hmm: Any, most_values: int) -> tuple[str, dict[str, str]]:
     """A row is one of its steps, with the noise of one: dt times its rate. Step 0 is not observed."""
     if ("dapper", "HiddenMarkovModel") not in classes_of(hmm):
-        raise InputError(f"Expected a DAPPER HiddenMarkovModel, not {type(hmm).__name__}.")
+        raise InputError(
+            f"Expected a DAPPER HiddenMarkovModel, not {type(hmm).__name__}.", code="unsupported"
+        )
     n, dt, steps, interval = int(hmm.Dyn.M), float(hmm.tseq.dt), int(hmm.tseq.K), int(hmm.tseq.dko)
     if steps * n > most_values:
         raise InputError(f"{steps} steps of {n} variables pass the limit of {most_values:,} values.")
@@ -99,7 +101,9 @@ def scenario_files(hmm: Any, most_values: int) -> tuple[str, dict[str, str]]:
 
 def _gaussian(variable: Any, name: str) -> np.ndarray:
     if ("dapper", "GaussRV") not in classes_of(variable):
-        raise InputError(f"{name} is of class {type(variable).__name__}; it must be a GaussRV.")
+        raise InputError(
+            f"{name} is of class {type(variable).__name__}; it must be a GaussRV.", code="unsupported"
+        )
     if variable.M > _LARGEST_COVARIANCE:
         raise InputError(f"{name} has {variable.M} variables; the limit is {_LARGEST_COVARIANCE}.")
     matrix = np.array(variable.C.full) if hasattr(variable.C, "full") else np.zeros((variable.M,) * 2)
@@ -116,7 +120,7 @@ def _gaussian(variable: Any, name: str) -> np.ndarray:
 def _noise(variable: Any, name: str) -> np.ndarray:
     matrix = _gaussian(variable, name)
     if np.any(variable.mu):
-        raise InputError(f"{name} has a mean; it must have none.")
+        raise InputError(f"{name} has a mean; it must have none.", code="unsupported")
     return matrix
 
 
@@ -144,7 +148,8 @@ def _observed(hmm: Any, states: np.ndarray, R: np.ndarray) -> np.ndarray:
             and np.array_equal(_noise(each.noise, "Obs.noise"), R)
         ):
             raise InputError(
-                f"Obs changes with time (at ko = {ko}). Write a scenario file with such sensors."
+                f"Obs changes with time (at ko = {ko}). Write a scenario file with such sensors.",
+                code="unsupported",
             )
     return values
 

@@ -15,14 +15,17 @@ def from_filterpy(kf: Any, origin: str) -> Translation:
     """Its loop is predict, then update: x and P are those of one step before the first row."""
     if kf.alpha != 1 or np.any(kf.M):
         raise InputError(
-            "a fading memory (alpha) or correlated errors (M) are not part of Q and R. Unset it."
+            "a fading memory (alpha) or correlated errors (M) are not part of Q and R. Unset it.",
+            code="unsupported",
         )
     n, p = kf.dim_x, kf.dim_z
     F, H, x = _matrix(kf.F, n, n, "F"), _matrix(kf.H, p, n, "H"), vector(kf.x, n, "x")
     if not H.any():
-        raise InputError("H is zero, as filterpy leaves it. Set it.")
+        raise InputError("H is zero, as filterpy leaves it. Set it.", code="missing")
     if np.ndim(kf.Q) < 2 and n > 1:
-        raise InputError(f"Q must be {n} x {n}: filterpy adds a number or a vector to every row of P.")
+        raise InputError(
+            f"Q must be {n} x {n}: filterpy adds a number or a vector to every row of P.", code="bad-shape"
+        )
     Q, R, P = (covariance(getattr(kf, k), size, k).dense() for k, size in (("Q", n), ("R", p), ("P", n)))
     model: Tables = {"F": F}
     B = np.zeros((n, 0))
@@ -57,7 +60,7 @@ def _matrix(value: Any, rows: int, columns: int, key: str) -> np.ndarray:
     if array.ndim == 0 and rows == columns:
         return array * np.eye(rows)
     if np.squeeze(array).shape != tuple(size for size in (rows, columns) if size > 1):
-        raise InputError(f"{key} must be {rows} x {columns}, but it is {shape_of(array)}.")
+        raise InputError(f"{key} must be {rows} x {columns}, but it is {shape_of(array)}.", code="bad-shape")
     return array.reshape(rows, columns)
 
 
@@ -83,7 +86,9 @@ def from_pykalman(kf: Any, origin: str) -> Translation:
                 return array
             steps = key.startswith("transition")
             if len(array) < (needed := len(known.clock) - steps):
-                raise InputError(f"{key} has {len(array)} entries, but these observations need {needed}.")
+                raise InputError(
+                    f"{key} has {len(array)} entries, but these observations need {needed}.", code="bad-shape"
+                )
             return steady((into_rows(array) if steps else array)[: len(known.clock)])
 
         return {

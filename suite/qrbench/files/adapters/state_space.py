@@ -21,7 +21,10 @@ def from_statsmodels(given: Any, origin: str) -> Translation:
     fitted = hasattr(given, "filter_results")
     model = copy.deepcopy(given.model if fitted else given)
     if model.ssm.filter_concentrated:
-        raise InputError("its scale is concentrated out of Q and R. Make it with concentrate_scale=False.")
+        raise InputError(
+            "its scale is concentrated out of Q and R. Make it with concentrate_scale=False.",
+            code="unsupported",
+        )
     if model.ssm.timing_init_filtered:
         raise InputError("its initial state is that before the first row (timing_init_filtered). Unset that.")
     values = np.asarray(given.params if fitted else _start(model), float)
@@ -60,7 +63,8 @@ def from_statsmodels(given: Any, origin: str) -> Translation:
     def check_rows(known: Known) -> Tables:
         if len(known.clock) != model.nobs and any((each != each[0]).any() for each in base.values()):
             raise InputError(
-                f"it varies over its {model.nobs} rows, but the observations have {len(known.clock)}."
+                f"it varies over its {model.nobs} rows, but the observations have {len(known.clock)}.",
+                code="bad-shape",
             )
         return {}
 

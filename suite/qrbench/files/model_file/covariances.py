@@ -67,11 +67,15 @@ def build_covariance(
     for name, kinds in STRUCTURE_KEYS.items():
         given = getattr(table, name) is not None
         if given and kind not in kinds:
-            raise InputError(f'{key}.{name}: it applies to structure {" or ".join(kinds)}, not "{kind}".')
+            raise InputError(
+                f'{key}.{name}: it applies to structure {" or ".join(kinds)}, not "{kind}".', code="conflict"
+            )
         if not given and kind in kinds and name in ("bandwidth", "blocks"):
-            raise InputError(f'{key}.{name}: structure "{kind}" needs it.')
+            raise InputError(f'{key}.{name}: structure "{kind}" needs it.', code="missing")
     if key != "Q" and (kind == "fields" or table.grid is not None):
-        raise InputError(f"{key}: only Q as a whole can be a covariance of fields, or have a grid.")
+        raise InputError(
+            f"{key}: only Q as a whole can be a covariance of fields, or have a grid.", code="unsupported"
+        )
     with place(f"{key}.grid"):
         grid = grid_of(table.grid, grid)
     if kind == "fields":
@@ -83,11 +87,12 @@ def build_covariance(
     )
     if kind == "fixed":
         if initial is None:
-            raise InputError(f'{key}.initial: structure "fixed" needs the value to hold.')
+            raise InputError(f'{key}.initial: structure "fixed" needs the value to hold.', code="missing")
         return CovarianceSpec(Fixed(initial), initial)
     if initial is not None and not initial.diagonal().any():
         raise InputError(
-            f'{key}.initial: no method can start from zero. To hold it, use structure = "fixed".'
+            f'{key}.initial: no method can start from zero. To hold it, use structure = "fixed".',
+            code="bad-value",
         )
     if kind == "scaled":
         return _scaled(table, initial, size, key, grid, places)
@@ -118,7 +123,8 @@ def _structure(table: CovarianceTable, size: int) -> Structure:
         widest = size // 2 if periodic else size - 1
         if table.bandwidth > widest:
             raise InputError(
-                f"the bandwidth is {table.bandwidth}, but {size} variables allow {widest} at most."
+                f"the bandwidth is {table.bandwidth}, but {size} variables allow {widest} at most.",
+                code="bad-value",
             )
         if table.structure == "banded":
             return Banded(size, table.bandwidth, periodic=periodic)
@@ -163,7 +169,8 @@ def _fields(table: CovarianceTable, size: int, key: str, grid: Grid | None) -> C
             initial = spec.first_guess(initial.values)
     if not initial.diagonal().any():
         raise InputError(
-            f'{key}.initial: no method can start from zero. To hold it, use structure = "fixed".'
+            f'{key}.initial: no method can start from zero. To hold it, use structure = "fixed".',
+            code="bad-value",
         )
     return CovarianceSpec(structure, structure.project(initial))
 
@@ -172,7 +179,9 @@ def _blocks(table: CovarianceTable, size: int, key: str, places: Places | None) 
     tables = table.blocks or []
     total = sum(block.size for block in tables)
     if total != size:
-        raise InputError(f"{key}.blocks: the sizes add up to {total}, but {key} has {size} rows.")
+        raise InputError(
+            f"{key}.blocks: the sizes add up to {total}, but {key} has {size} rows.", code="bad-shape"
+        )
     if table.initial is not None:
         raise InputError(f"{key}.initial: give each block its own `initial`.")
     ends = np.cumsum([block.size for block in tables])

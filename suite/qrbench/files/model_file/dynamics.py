@@ -72,7 +72,8 @@ def _each_row(table: ModelTable, prior_mean: np.ndarray | None, scope: Scope, co
         if key not in _KEYS[table.kind]:
             kind = next(kind for kind, keys in _KEYS.items() if key in keys)
             raise InputError(
-                f'model.{key}: this key belongs to kind = "{kind}", but the kind is "{table.kind}".'
+                f'model.{key}: this key belongs to kind = "{kind}", but the kind is "{table.kind}".',
+                code="conflict",
             )
     size = table.size or (prior_mean.size if prior_mean is not None and prior_mean.ndim else None)
     if table.kind == "linear":
@@ -135,12 +136,16 @@ def _linear(table: ModelTable, size: int | None, scope: Scope) -> Dynamics:
     if table.F is None and table.A is None:
         raise InputError("model.F: a linear model needs its transition matrix, as in F = [[1.0]].")
     if table.F is not None and table.A is not None:
-        raise InputError("model: give F for a step a row, or A for continuous time, but not both.")
+        raise InputError(
+            "model: give F for a step a row, or A for continuous time, but not both.", code="conflict"
+        )
     letter = "F" if table.A is None else "A"
     F = shapes.matrix(getattr(table, letter), f"model.{letter}", size or 1)
     *by_row, n, width = F.base.shape
     if len(by_row) > 1 or n != width:
-        raise InputError(f"{F.key}: it must be square, a list of rows, but it is {shape_of(F.base)}.")
+        raise InputError(
+            f"{F.key}: it must be square, a list of rows, but it is {shape_of(F.base)}.", code="bad-shape"
+        )
     if table.size not in (None, n):
         raise InputError(f"model.size: it is {table.size}, but {letter} is {shape_of(F.base)}.")
     scope.bind(F, 2)

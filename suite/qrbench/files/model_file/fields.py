@@ -27,10 +27,13 @@ def _fitting(table: GridTable | None, otherwise: Grid | None, size: int) -> Grid
     if (grid := grid_of(table, otherwise)) is None:
         raise InputError(
             "a covariance of fields needs a grid. It is for Q and the prior; where the model has no grid, "
-            "give Q.grid, as in { shape = [32, 64], periodic = true, fields = 2 }."
+            "give Q.grid, as in { shape = [32, 64], periodic = true, fields = 2 }.",
+            code="missing",
         )
     if grid.size != size:
-        raise InputError(f"the grid has {grid.size} variables, but the matrix has {size} rows.")
+        raise InputError(
+            f"the grid has {grid.size} variables, but the matrix has {size} rows.", code="bad-shape"
+        )
     return grid
 
 
@@ -55,7 +58,10 @@ def written_fields(value: Mapping[str, Any], size: int, key: str, grid: Grid | N
             first = variation[0] if isinstance(variation, list) else variation
             own = first if isinstance(first, list) else variation
             if not isinstance(own, list) or len(own) % each:
-                raise InputError(f"the variation is a list of {each} numbers for each mode, or one a field.")
+                raise InputError(
+                    f"the variation is a list of {each} numbers for each mode, or one a field.",
+                    code="bad-shape",
+                )
             modes = len(own) // each
         structure = Fields(grid, table.shape, smoothness=table.smoothness, modes=modes)
         matrix = structure.covariance(table.variance, table.length, table.correlation, variation)
@@ -65,7 +71,9 @@ def written_fields(value: Mapping[str, Any], size: int, key: str, grid: Grid | N
 def written_guess(value: Mapping[str, Any], structure: Fields, key: str) -> Symmetric:
     """The same, where what the structure says need not be said again."""
     if twice := [kind for kind in structure.held if kind in value]:
-        raise InputError(f"{key}.{twice[0]}: the structure holds it, so it takes no first guess.")
+        raise InputError(
+            f"{key}.{twice[0]}: the structure holds it, so it takes no first guess.", code="conflict"
+        )
     given: dict[str, Any] = {kind: held.tolist() or 0.0 for kind, held in structure.held.items()}
     if "shape" not in value:
         given |= {

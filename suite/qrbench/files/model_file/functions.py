@@ -80,13 +80,16 @@ def build_function(
     if result.ndim > 1 or result.size == 0 or outputs not in (None, result.size):
         wanted = f"{outputs} number(s)" if outputs else "one number for each sensor"
         form = "a column for each member," if table.vectorised else "a vector"
-        raise InputError(f"{key}: it must return {form} of {wanted}, but returned shape {result.shape}.")
+        raise InputError(
+            f"{key}: it must return {form} of {wanted}, but returned shape {result.shape}.", code="bad-shape"
+        )
     jacobian = None
     for own_key in list(functions)[1:]:
         jacobian, shape = functions[own_key], np.atleast_2d(call(own_key, state)).shape
         if shape != (result.size, state.size):
             raise InputError(
-                f"{own_key}: it must return shape {(result.size, state.size)}, but returned {shape}."
+                f"{own_key}: it must return shape {(result.size, state.size)}, but returned {shape}.",
+                code="bad-shape",
             )
     with place(key):
         function = Function(
@@ -109,9 +112,11 @@ def _call(function: Callable[..., Any], state: np.ndarray, keywords: Values, key
             returned = function(state.copy(), **keywords)
         result = np.asarray(returned, dtype=float)
     except Exception as error:
-        raise InputError(f"{key}: {where} it raised {type(error).__name__}: {error}") from error
+        raise InputError(
+            f"{key}: {where} it raised {type(error).__name__}: {error}", code="bad-function"
+        ) from error
     if returned is None:
-        raise InputError(f"{key}: it returned None. Is the return statement missing?")
+        raise InputError(f"{key}: it returned None. Is the return statement missing?", code="bad-function")
     if not np.isfinite(result).all():
-        raise InputError(f"{key}: it returned NaN or infinity {where}.")
+        raise InputError(f"{key}: it returned NaN or infinity {where}.", code="not-finite")
     return result

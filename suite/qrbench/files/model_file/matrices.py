@@ -83,11 +83,11 @@ def numbers(value: Any, key: str) -> np.ndarray:
     try:
         array = np.asarray(value)
     except ValueError:
-        raise InputError(f"{key}: the rows have different lengths.") from None
+        raise InputError(f"{key}: the rows have different lengths.", code="bad-shape") from None
     if array.dtype.kind not in "iuf" or array.size == 0:
-        raise InputError(f"{key}: expected numbers, not {value!r:.60}.")
+        raise InputError(f"{key}: expected numbers, not {value!r:.60}.", code="bad-value")
     if not np.isfinite(array).all():
-        raise InputError(f"{key}: every entry must be finite.")
+        raise InputError(f"{key}: every entry must be finite.", code="not-finite")
     return np.array(array, dtype=float, order="C")
 
 
@@ -101,13 +101,16 @@ def vector(value: Any, size: int, key: str) -> np.ndarray:
     if array.ndim == 0:
         return np.full(size, float(array))
     if array.size != size or max(array.shape) != size:
-        raise InputError(f"{key}: expected a list of {size}, but it is {shape_of(array)}.")
+        raise InputError(f"{key}: expected a list of {size}, but it is {shape_of(array)}.", code="bad-shape")
     return array.ravel()
 
 
 def require_dense(size: int, key: str) -> None:
     if size > MAX_DENSE:
-        raise InputError(f"{key}: this needs a dense {size} x {size} matrix; the limit is {MAX_DENSE} rows.")
+        raise InputError(
+            f"{key}: this needs a dense {size} x {size} matrix; the limit is {MAX_DENSE} rows.",
+            code="too-large",
+        )
 
 
 def diagonal_matrix(variances: np.ndarray) -> Symmetric:
@@ -122,7 +125,9 @@ def covariance(
         if "shape" in value:
             return written_fields(value, size, key, grid)
         if value.keys() & {"correlation", "variation", "smoothness", "grid"}:
-            raise InputError(f"{key}.shape: a covariance of fields needs it: {', '.join(SHAPES)}.")
+            raise InputError(
+                f"{key}.shape: a covariance of fields needs it: {', '.join(SHAPES)}.", code="missing"
+            )
         if "bands" in value:
             bands = validate(Bands, value, key)
             if places and len(bands.bands) > 1:
@@ -138,7 +143,8 @@ def covariance(
         if array.shape not in ((), (size,), (size, size)):
             raise InputError(
                 f"{key}: expected a number, a list of {size} variances or a {size} x {size} matrix, "
-                f"but it is {shape_of(array)}."
+                f"but it is {shape_of(array)}.",
+                code="bad-shape",
             )
         value = sparse.diags_array(array, format="csr") if array.ndim == 1 else array[()]
     return covariance_matrix(value, size, key)
@@ -157,7 +163,9 @@ def _banded(table: Bands, size: int, key: str) -> sparse.csr_array:
 
 def _stretched(table: Stretches, size: int, key: str) -> sparse.csr_array:
     if len(table.sizes) != len(table.variances) or sum(table.sizes) != size:
-        raise InputError(f"{key}.sizes: expected one for each variance, which add up to {size}.")
+        raise InputError(
+            f"{key}.sizes: expected one for each variance, which add up to {size}.", code="bad-shape"
+        )
     return sparse.diags_array(np.repeat(table.variances, table.sizes), format="csr")
 
 

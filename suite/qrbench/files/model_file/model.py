@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from qrbench.errors import InputError, unknown_name
+from qrbench import checks
+from qrbench.errors import InputError
 from qrbench.files.model_file.covariances import CovarianceSpec, build_covariance
 from qrbench.files.model_file.dynamics import build_dynamics
 from qrbench.files.model_file.fields import grid_of
@@ -68,7 +69,9 @@ class ModelSpec:
         observer, observed = build_observer(file.observations, layout, mean, scope, code)
         observe, periods = observer(scope.at(scope.parameters)), file.observations.periods
         if unused := [name for name in guesses if name not in scope.used]:
-            raise InputError(f"parameters.{unused[0]}: no matrix or function of the model has this name.")
+            raise InputError(
+                f"parameters.{unused[0]}: no matrix or function of the model has this name.", code="unused"
+            )
 
         def fields(parameters: dict[str, float]) -> dict[str, Any]:
             values = scope.at(parameters)
@@ -81,10 +84,11 @@ class ModelSpec:
         if columns is not None and len(columns) != observe.outputs:
             raise InputError(
                 f"observations.columns: it names {len(columns)} column(s), but the model gives "
-                f"{observe.outputs} value(s). H needs one row for each column."
+                f"{observe.outputs} value(s). H needs one row for each column.",
+                code="bad-shape",
             )
-        if file.filter.kind not in KINDS:
-            raise InputError(f"filter.kind: {unknown_name('filter', file.filter.kind, KINDS)}")
+        with place("filter.kind"):
+            checks.choice(file.filter.kind, "filter", KINDS)
         of_states, of_sensors, localisation = locate(file, layout, observe.outputs, observed)
         # A matrix G takes Q's rows away from the variables.
         places = {"Q": of_states if file.model.G is None else None, "R": of_sensors}
@@ -117,9 +121,11 @@ class ModelSpec:
     def require_prior(self) -> None:
         """A prior is whole, or absent (diffuse) from a linear system."""
         if (self.prior_mean is None) != (self.prior_cov is None):
-            raise InputError("prior: give both `mean` and `cov`.")
+            raise InputError("prior: give both `mean` and `cov`.", code="missing")
         if self.prior_cov is None and (not (self.model.linear and self.observe.linear)):
-            raise InputError("prior: a nonlinear model or observation operator needs `mean` and `cov`.")
+            raise InputError(
+                "prior: a nonlinear model or observation operator needs `mean` and `cov`.", code="missing"
+            )
 
     def problem(self, observations: np.ndarray) -> Problem:
         """The problem for these rows (NaN or masked = missing). A missing `initial` is scaled from them."""
@@ -130,7 +136,8 @@ class ModelSpec:
             raise InputError(
                 f"{self.origin}: the model gives {sensors} observed value(s) a step, but the observations "
                 f"have shape {values.shape}. Each row is a step; H needs one row for each column, or choose "
-                "columns with observations.columns."
+                "columns with observations.columns.",
+                code="bad-shape",
             )
         if np.isinf(values).any():
             row, column = np.argwhere(np.isinf(values))[0] + 1
@@ -196,7 +203,10 @@ def _stationary(
         nearby = {name: value or 1e-100 for name, value in parameters.values.items()}
         nudged = parameters.build(nearby)["model"].jacobian(origin, row)
     if not (stable := stable_variables(F, nudged != 0)).any():
-        raise InputError('prior.kind: no variable is stable, at the first guesses, so none is "stationary".')
+        raise InputError(
+            'prior.kind: no variable is stable, at the first guesses, so none is "stationary".',
+            code="conflict",
+        )
     return stable
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from qrbench.errors import InputError
 from qrbench.files.model_file.matrices import numbers
+from qrbench.files.model_file.schema import place
 
 Values = Mapping[str, Any]  # by name: a number, or one for each row
 _LAGGED = "_previous"
@@ -70,7 +71,8 @@ class Known:
         for row in np.flatnonzero(needed & ~np.isfinite(values))[:1]:
             raise InputError(
                 f"{name!r} has no value in row {row + 1} (time {self.clock[row]:g}), where the model needs "
-                "one. Only observations may be missing: fill the gap, or make each stretch a run."
+                "one. Only observations may be missing: fill the gap, or make each stretch a run.",
+                code="missing",
             )
         return np.nan_to_num(values, posinf=0, neginf=0)
 
@@ -160,13 +162,13 @@ class Scope:
             self.used.add(name)
             return self.parameters[name]
         if self.known is None or column_of(name) not in self.known.columns:
-            raise InputError(f"{key}: {name!r} is neither in [parameters] nor a column of the data.")
+            raise InputError(
+                f"{key}: {name!r} is neither in [parameters] nor a column of the data.", code="unknown-name"
+            )
         known = self.known
         needed = known.stepped if sensors is None else np.any([known.observed(j) for j in sensors], axis=0)
-        try:
+        with place(key):
             self.columns[name] = known.column(name, needed)
-        except InputError as error:
-            raise InputError(f"{key}: {error}") from None
         return self.columns[name]
 
     def bind(self, entries: Entries, dimensions: int, by_sensor: bool = False) -> Entries:
@@ -176,7 +178,8 @@ class Scope:
             if entries.names or len(entries.base) != rows:
                 raise InputError(
                     f"{entries.key}: given by row, it needs numbers for all {rows} rows (skipped times and "
-                    f"the first row count), but it has {len(entries.base)}."
+                    f"the first row count), but it has {len(entries.base)}.",
+                    code="bad-shape",
                 )
         for name in entries.names:
             self.take(name, entries.key, entries.rows_with(name) if by_sensor else None)

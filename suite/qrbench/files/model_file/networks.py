@@ -20,7 +20,9 @@ def build_networks(table: ObservationsTable, grid: Grid, scope: Scope) -> Interp
     for number, network in enumerate(table.networks or ()):
         key = f"observations.networks.{number}"
         if network.field is None and len(grid.fields) > 1:
-            raise InputError(f"{key}.field: say which of {', '.join(grid.fields)} these sensors read.")
+            raise InputError(
+                f"{key}.field: say which of {', '.join(grid.fields)} these sensors read.", code="missing"
+            )
         parts.append(_moved(_layout(network, len(grid.shape), key, scope, len(fields)), network, key, scope))
         fields += [network.field or 0] * parts[-1].shape[-2]
     rows = np.broadcast_shapes(*(part.shape[:-2] for part in parts))
@@ -34,7 +36,7 @@ def build_networks(table: ObservationsTable, grid: Grid, scope: Scope) -> Interp
 def _layout(network: NetworkTable, axes: int, key: str, scope: Scope, first: int) -> np.ndarray:
     spread = [value is not None for value in (network.start, network.end, network.count)]
     if spread != [network.at is None] * 3:
-        raise InputError(f"{key}: give either `at`, or all of `start`, `end` and `count`.")
+        raise InputError(f"{key}: give either `at`, or all of `start`, `end` and `count`.", code="missing")
     if network.at is not None:
         return _listed(Entries.of(network.at, f"{key}.at"), axes, scope, first)
     start, end = vector(network.start, axes, f"{key}.start"), vector(network.end, axes, f"{key}.end")
@@ -55,7 +57,8 @@ def _listed(entries: Entries, axes: int, scope: Scope, first: int) -> np.ndarray
         entries = entries.reshaped(-1, axes)
     if entries.base.ndim not in (2, 3) or entries.base.shape[-1] != axes:
         raise InputError(
-            f"{entries.key}: each sensor needs {axes} coordinate(s), but it is {shape_of(entries.base)}."
+            f"{entries.key}: each sensor needs {axes} coordinate(s), but it is {shape_of(entries.base)}.",
+            code="bad-shape",
         )
     if not entries.names:
         return scope.bind(entries, 2).base
@@ -85,7 +88,8 @@ def _inside(positions: np.ndarray, corners: object, grid: Grid) -> np.ndarray:
     box, axes = numbers(corners, "observations.unobserved"), len(grid.shape)
     if box.shape[:1] != (2,) or box.size != 2 * axes or (box[0] > box[1]).any():
         raise InputError(
-            f"observations.unobserved: expected a box's least and greatest corner, of {axes} coordinate(s)."
+            f"observations.unobserved: expected a box's least and greatest corner, of {axes} coordinate(s).",
+            code="bad-value",
         )
     beyond = np.where(grid.periodic, (positions - box[0]) % grid.shape, positions - box[0])
     return ((beyond >= 0) & (beyond <= box[1] - box[0])).all(axis=-1)
@@ -125,11 +129,15 @@ def locate(
     elif table.localisation is None:
         return of_states, None, None
     else:
-        raise InputError("observations.positions: localisation needs the position of each sensor.")
+        raise InputError(
+            "observations.positions: localisation needs the position of each sensor.", code="missing"
+        )
     if table.localisation is None:
         return of_states, of_sensors, None
     if positions.shape[-1] != states.shape[1]:
-        raise InputError(f"observations.positions: each sensor needs {states.shape[1]} coordinate(s).")
+        raise InputError(
+            f"observations.positions: each sensor needs {states.shape[1]} coordinate(s).", code="bad-shape"
+        )
     period = table.period or (periods.tolist() if np.ptp(periods) else float(periods[0]) or None)
     with place("filter.localisation"):
         return (

@@ -26,7 +26,7 @@ def build_observer(
         if getattr(table, key) is not None
     ]
     if len(given) > 1:
-        raise InputError(f"observations: give only one of {' and '.join(given)}.")
+        raise InputError(f"observations: give only one of {' and '.join(given)}.", code="conflict")
     for key in ("offset", "inputs", "D") if table.function is not None else ("jacobian", "vectorised"):
         if getattr(table, key) is not None:
             fault = "it needs" if table.function is None else "add it inside"
@@ -34,7 +34,7 @@ def build_observer(
     for key in ("unobserved",) if table.networks is None else ("offset", "inputs", "D", "positions"):
         if getattr(table, key) is not None:
             fault = "it needs" if table.networks is None else "it does not go with"
-            raise InputError(f"observations.{key}: {fault} observations.networks.")
+            raise InputError(f"observations.{key}: {fault} observations.networks.", code="conflict")
     if table.networks is not None:
         sensors = build_networks(table, grid, scope)
         still = sensors.constant and not sensors.absent.any()
@@ -54,7 +54,8 @@ def build_observer(
     if H.base.ndim > 3 or H.base.shape[-1] != size:
         raise InputError(
             f"observations.H: it needs a row for each sensor and {size} column(s), one for each state "
-            f"variable, but it is {shape_of(H.base)}.{' Is it transposed?' * (H.base.shape[-2] == size)}"
+            f"variable, but it is {shape_of(H.base)}.{' Is it transposed?' * (H.base.shape[-2] == size)}",
+            code="bad-shape",
         )
     scope.bind(H, 2, by_sensor=True)
     seen = abs(H.base).reshape(-1, *H.base.shape[-2:]).max(axis=0) > 0
@@ -85,5 +86,7 @@ def _indices(table: ObservationsTable, size: int) -> np.ndarray:
     else:
         indices = np.atleast_1d(numbers(table.variables, key))
     if indices.ndim != 1 or indices.size == 0 or not np.isin(indices, np.arange(size)).all():
-        raise InputError(f"{key}: expected whole numbers from 0 to {size - 1} (the first variable is 0).")
+        raise InputError(
+            f"{key}: expected whole numbers from 0 to {size - 1} (the first variable is 0).", code="bad-value"
+        )
     return indices.astype(np.int64)

@@ -64,7 +64,7 @@ def unknown_key(key: str, valid: list[str]) -> InputError:
     """Like `unknown_name`, for keys such as Q and F whose letter case matters."""
     same_letters = [name for name in valid if name.lower() == key.lower()]
     if same_letters:
-        return InputError(f"Unknown key {key!r}. Did you mean {same_letters[0]}?")
+        return InputError(f"Unknown key {key!r}. Did you mean {same_letters[0]}?", code="unknown-name")
     return unknown_name("key", key, valid)
 
 
@@ -82,13 +82,14 @@ def validate(table: type[T], data: Any, prefix: str = "") -> T:
             str(part) for part in first["loc"] if part not in ("str", "int", "float") and "[" not in str(part)
         ]
         path = ".".join(part for part in [prefix, *parts] if part)
+        code = "bad-value"
         if first["type"] == "missing":
-            cause = "this is required."
+            cause, code = "this is required.", "missing"
         elif first["type"] == "value_error":
-            cause = str(first["ctx"]["error"])
+            cause, code = str(first["ctx"]["error"]), getattr(first["ctx"]["error"], "code", code)
         else:
             cause = f"{first['msg'].replace('Input should', 'it should')}, not {first['input']!r:.60}."
-        raise InputError(f"{path}: {cause}" if path else cause) from None
+        raise InputError(f"{path}: {cause}" if path else cause, code=code) from None
 
 
 @contextmanager

@@ -28,7 +28,9 @@ def tall(value: Any, key: str, rows: int, each: str, columns: int | None = None)
     if len(by_row) > 1 or height != rows or columns not in (None, width):
         wanted = f" and {columns} column(s), one for each input" if columns else ""
         raise InputError(
-            f"{key}: it needs {rows} row(s), one for each {each}{wanted}, but it is {shape_of(entries.base)}."
+            f"{key}: it needs {rows} row(s), one for each {each}{wanted}, "
+            f"but it is {shape_of(entries.base)}.",
+            code="bad-shape",
         )
     return entries
 
@@ -53,7 +55,9 @@ def forcing(
     """A table's offset plus its matrix `gain_key` times its inputs; None if it has neither."""
     by_sensor, gain = section == "observations", getattr(table, gain_key)
     if (gain is None) != (table.inputs is None):
-        raise InputError(f"{section}: give both `inputs` and `{gain_key}`, the matrix by which they act.")
+        raise InputError(
+            f"{section}: give both `inputs` and `{gain_key}`, the matrix by which they act.", code="missing"
+        )
     if gain is None and table.offset is None:
         return None
     offset = listed(0.0 if table.offset is None else table.offset, f"{section}.offset", size)

@@ -37,7 +37,8 @@ class ModelSource:
         with place(origin):
             if "truth" in tables:
                 raise InputError(
-                    "it has a [truth], so it is a scenario: run it with `qrbench run --scenario`."
+                    "it has a [truth], so it is a scenario: run it with `qrbench run --scenario`.",
+                    code="unsupported",
                 )
             return cls(validate(ModelFile, tables), origin, Code(Path(base_dir) if base_dir else None))
 

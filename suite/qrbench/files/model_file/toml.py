@@ -24,7 +24,7 @@ def read_text(path: Path) -> str:
         with path.open("rb") as stream:
             raw = stream.read(MAX_BYTES + 1)
     except OSError as error:
-        raise InputError(f"{path}: cannot read the file ({error.strerror}).") from None
+        raise InputError(f"{path}: cannot read the file ({error.strerror}).", code="unreadable") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path}: the file may have at most {MAX_BYTES // 2**20} MB.")
     for encoding in _encodings(raw):
@@ -34,7 +34,9 @@ def read_text(path: Path) -> str:
             continue
         # A final Ctrl-Z is the end-of-file mark of DOS tools.
         return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"{path}: this is not a text file in a known encoding. Save it as UTF-8.")
+    raise InputError(
+        f"{path}: this is not a text file in a known encoding. Save it as UTF-8.", code="unsupported"
+    )
 
 
 def _encodings(raw: bytes) -> tuple[str, ...]:
@@ -53,6 +55,6 @@ def parse(text: str, origin: str) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         hint = ' Use straight quotes (").' if any(quote in text for quote in "“”‘") else ""
         hint += " Replace the no-break spaces by plain ones." if "\xa0" in text else ""
-        raise InputError(f"{origin}: not valid TOML: {error}.{hint}") from None
+        raise InputError(f"{origin}: not valid TOML: {error}.{hint}", code="damaged") from None
     except RecursionError:
         raise InputError(f"{origin}: not valid TOML: the brackets are nested too deeply.") from None

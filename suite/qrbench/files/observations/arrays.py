@@ -25,9 +25,13 @@ def from_array(source: str, data: Any, *, guess_time: bool = False) -> Table:
     try:
         array = np.ma.array(data) if isinstance(data, list | tuple) else np.asanyarray(data)
     except ValueError:
-        raise InputError(f"{source}: the rows differ in length. Write NaN for a missing value.") from None
+        raise InputError(
+            f"{source}: the rows differ in length. Write NaN for a missing value.", code="bad-shape"
+        ) from None
     if array.ndim not in (1, 2) or (array.dtype.names and array.ndim != 1):
-        raise InputError(f"{source}: expected shape (times,) or (times, sensors), not {array.shape}.")
+        raise InputError(
+            f"{source}: expected shape (times,) or (times, sensors), not {array.shape}.", code="bad-shape"
+        )
     if array.dtype.names:
         names = list(array.dtype.names)
         limits.check_shape(source, len(array), len(names))
@@ -47,7 +51,9 @@ def add_column(table: Table, name: str, values: np.ndarray | pd.Series | pd.Inde
     """Append the values as floats with NaN where masked, times, or text, and return the column's number."""
     column = values if isinstance(values, np.ndarray) else _from_pandas(values)
     if column.ndim != 1 or column.dtype.kind in "cV":
-        raise InputError(f"{table.source}: observations are real numbers, not {column.dtype}.")
+        raise InputError(
+            f"{table.source}: observations are real numbers, not {column.dtype}.", code="bad-value"
+        )
     if column.dtype == object and (counted := count_days(column)):
         column, table.time_units[len(table.columns)] = counted
     table.names.append(name)
@@ -176,5 +182,7 @@ def read_npy(source: str, path: Path) -> Table:
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError, OverflowError, SyntaxError) as error:
-        raise InputError(f"{source}: not a complete .npy file of numbers ({error}).") from None
+        raise InputError(
+            f"{source}: not a complete .npy file of numbers ({error}).", code="damaged"
+        ) from None
     return from_array(source, array, guess_time=True)

@@ -39,7 +39,7 @@ class _Roles:
 
 def assemble(table: Table, options: ReadOptions) -> Observations:
     if not len(table.places) or not table.columns:
-        raise InputError(f"{table.source}: there are no rows of numbers.")
+        raise InputError(f"{table.source}: there are no rows of numbers.", code="no-data")
     roles = _roles(table, options)
     clocks, long = roles.clocks, roles.long
     timed = [name for name, column in roles.known.items() if _tells_the_clock(table, column, clocks)]
@@ -193,7 +193,8 @@ def _check_untimed(table: Table, long: bool, options: ReadOptions) -> None:
     if options.uneven and options.time_step is None:
         raise InputError(
             f"{table.source}: the model needs the time between rows. Name the time column with --time, or "
-            "give --time-step if the rows are evenly spaced."
+            "give --time-step if the rows are evenly spaced.",
+            code="missing",
         )
     if options.time_step is not None and not options.uneven:
         raise InputError(f"{table.source}: --time-step needs a time column. Name it with --time.")
@@ -274,7 +275,8 @@ def _sensor_columns(table: Table, clocks: list[int], used: list[int]) -> list[in
         found += [f"{table.label(column)!r} is used by the model" for column in used if column not in clocks]
         found += [f"{remark} is text" for remark in remarks]
         raise InputError(
-            f"{table.source}: no column holds observations: {'; '.join(found) or 'all are empty'}."
+            f"{table.source}: no column holds observations: {'; '.join(found) or 'all are empty'}.",
+            code="no-data",
         )
     return sensors
 

@@ -30,7 +30,9 @@ def _duration(text: str, flag: str) -> tuple[float, str]:
     for name, (seconds, short) in _UNITS.items():
         if parts and parts[2] in (name, f"{name}s", *short.split()) and (count := float(parts[1] or 1)):
             return count * seconds, f"{count:g} {name}{'s' * (count != 1)}"
-    raise InputError(f"{flag} is a length of time such as s, min, h, day or 6h, not {shorten(text)}.")
+    raise InputError(
+        f"{flag} is a length of time such as s, min, h, day or 6h, not {shorten(text)}.", code="bad-value"
+    )
 
 
 def clock_from_times(
@@ -42,7 +44,8 @@ def clock_from_times(
         if options.time_step is None:
             raise InputError(
                 f"{table.source}: the model needs the time between rows, and {table.label(column)!r} seems "
-                "only to number them. Name the time column with --time, or give --time-step."
+                "only to number them. Name the time column with --time, or give --time-step.",
+                code="ambiguous",
             )
         return _in_steps(table, times, options)
     if options.uneven and options.time_step is not None:

@@ -103,7 +103,8 @@ def check_repeats(table: Table, others: Collection[int], times: np.ndarray, star
             continue
         raise InputError(
             f"{table.source}: the times repeat or start again for each of the {count:,} labels in {name!r}. "
-            + _advice(name)
+            + _advice(name),
+            code="undeclared-labels",
         )
 
 
@@ -137,7 +138,8 @@ def check_undeclared(table: Table, others: Collection[int], guessed: Collection[
             if column in guessed and of_runs and _in_blocks(codes):
                 raise InputError(
                     f"{table.source}: {name!r} would be read as a sensor, but it labels {count:,} blocks of "
-                    f"rows. {_advice(name)} If not, list the sensors in observations.columns (--column)."
+                    f"rows. {_advice(name)} If not, list the sensors in observations.columns (--column).",
+                    code="undeclared-labels",
                 )
             joined = f"The rows are read as one series, though {name!r} has {counted(count, 'label')}."
             table.doubt("undeclared-runs" if of_runs else "undeclared-sensors", f"{joined} {_advice(name)}")

@@ -92,7 +92,7 @@ def _first_data_row(source: str, head: list[Row]) -> int:
     with_values = [row for row in head if any(map(is_value, row[1][:50]))]
     if not with_values:
         cause = "there are no rows of numbers" if any(any(cells) for _, cells in head) else "it is empty"
-        raise InputError(f"{source}: {cause}.")
+        raise InputError(f"{source}: {cause}.", code="no-data")
     later = with_values[len(with_values) // 2 :][-40:]
     width = usual_width(later)
     limits.check_shape(source, 1, width)
@@ -233,7 +233,7 @@ def _fill(table: Table, rows: Iterable[Row], width: int, labelled: bool) -> None
         if len(flat) > limits.MAX_VALUES:
             limits.check_shape(table.source, len(places), width)
     if not places:
-        raise InputError(f"{table.source}: there are no rows of numbers.")
+        raise InputError(f"{table.source}: there are no rows of numbers.", code="no-data")
     if footer:
         text = shorten(" ".join(footer[0][1]).strip())
         table.notes.append(f"Not data, below the table: from {table.unit} {footer[0][0]} ({text}).")
@@ -249,4 +249,4 @@ def _count_fields(found: int, width: int) -> str:
 
 def _misfit(table: Table, row: Row, cause: str) -> InputError:
     text = shorten((table.separator or " ").join(row[1]))
-    return InputError(f"{table.source}, {table.unit} {row[0]}: {text} {cause}.")
+    return InputError(f"{table.source}, {table.unit} {row[0]}: {text} {cause}.", code="bad-shape")

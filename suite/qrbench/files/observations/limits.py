@@ -11,7 +11,8 @@ def check_bytes(source: str, size: int, what: str = "the file") -> None:
     if size > MAX_BYTES:
         raise InputError(
             f"{source}: {what} is larger than the limit of {MAX_BYTES // 10**6} MB. "
-            "Keep only the columns and the period that you need."
+            "Keep only the columns and the period that you need.",
+            code="too-large",
         )
 
 
@@ -24,5 +25,6 @@ def check_shape(source: str, rows: int, columns: int) -> None:
     if rows * max(columns, 1) > MAX_VALUES:
         raise InputError(
             f"{source}: {rows:,} rows × {columns:,} columns exceed the limit of {MAX_VALUES:,} values. "
-            "Keep only the columns and the period that you need."
+            "Keep only the columns and the period that you need.",
+            code="too-large",
         )

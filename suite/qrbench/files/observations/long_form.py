@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qrbench.errors import InputError, unknown_name
+from qrbench.errors import InputError
 from qrbench.files.observations import limits
 from qrbench.files.observations.cells import is_number
 from qrbench.files.observations.labels import SENSOR_NAME, read_labels
-from qrbench.files.observations.table import ReadOptions, Table, listed, matching, name_key, shorten
+from qrbench.files.observations.table import ReadOptions, Table, listed, matching, name_key, shorten, unknown
 from qrbench.files.observations.time_axis import check_present, show_time
 from qrbench.files.observations.time_columns import first_cells
 
@@ -77,7 +77,7 @@ class LongForm:
         form.known = {name: form._find_known(name) for name in options.known}
         for name in options.columns or ():
             if len(found := matching(name, labels)) != 1:
-                raise InputError(f"{table.source}: {unknown_name('sensor', name, labels[:200])}")
+                raise unknown(table.source, "sensor", name, labels)
             if found[0] in form.sensors:
                 raise InputError(f"{table.source}: sensor {name!r} is chosen twice.")
             form.sensors += found

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qrbench.errors import InputError, unknown_name
+from qrbench.errors import InputError
 from qrbench.files.netcdf import check_complete, decoded, opened
 from qrbench.files.observations import limits
 from qrbench.files.observations.arrays import add_column, from_frame
 from qrbench.files.observations.calendars import count_days, declared_units
-from qrbench.files.observations.table import ReadOptions, Table, matching, name_key
+from qrbench.files.observations.table import ReadOptions, Table, matching, name_key, unknown
 from qrbench.files.observations.time_columns import advances_evenly, has_time_name, holds_times
 
 Attributes = Mapping[str, Any]
@@ -249,5 +249,5 @@ def _note_left_out(table: Table, names: list[str]) -> None:
 def _variable_named(source: str, name: str, variables: Collection[str]) -> str:
     found = [name] if name in variables else [v for v in variables if name_key(v) == name_key(name)]
     if not found:
-        raise InputError(f"{source}: {unknown_name('variable', name, variables)}")
+        raise unknown(source, "variable", name, variables)
     return found[0]

@@ -78,6 +78,7 @@ def _settle_or_refuse(table: Table, row: int, column: int) -> None:
             column,
             f"{cell} is ambiguous: the mark may be a decimal mark or a thousands separator. "
             f"Give --decimal point to read {as_point:g}, or --decimal comma to read {as_comma:g}.",
+            "ambiguous",
         )
 
 
@@ -90,7 +91,10 @@ def read_numbers(table: Table, column: int, decimal: str, missing: Sequence[str]
     infinite = np.flatnonzero(np.isinf(values))
     if infinite.size and not {"inf", "-inf", "infinity"} & {word.lower() for word in missing}:
         raise table.error(
-            infinite[0], column, "the value is infinite. Correct it, or give --missing inf to leave it out."
+            infinite[0],
+            column,
+            "the value is infinite. Correct it, or give --missing inf to leave it out.",
+            "not-finite",
         )
     values[infinite] = np.nan
     return values
@@ -141,6 +145,7 @@ def mask_fill_values(table: Table, column: int, values: np.ndarray, missing: Seq
                 column,
                 f"{extreme:g} looks like a fill value: the others lie between {others.min():g} and "
                 f"{others.max():g}. Give --missing={extreme:g} if so, or --missing none if it is real.",
+                "ambiguous",
             )
 
 

@@ -57,11 +57,11 @@ def _read_file(path: Path, options: ReadOptions) -> Table:
                 return read_workbook(source, path, options)
             for mark, kind in _UNREAD.items():
                 if start.startswith(mark):
-                    raise InputError(f"{source}: this is {kind}.")
+                    raise InputError(f"{source}: this is {kind}.", code="unsupported")
             data = bytearray(start)
             while block := file.read(1 << 20):  # a pipe has no size to check beforehand
                 data += block
                 limits.check_bytes(source, len(data))
     except OSError as error:
-        raise InputError(f"{source}: cannot be read: {error.strerror or error}.") from None
+        raise InputError(f"{source}: cannot be read: {error.strerror or error}.", code="unreadable") from None
     return read_text(source, bytes(data), options)

@@ -10,10 +10,10 @@ from itertools import dropwhile, islice, repeat
 from pathlib import Path
 from typing import Any
 
-from qrbench.errors import InputError, unknown_name
+from qrbench.errors import InputError
 from qrbench.files.observations import limits
 from qrbench.files.observations.layout import Row, build_table
-from qrbench.files.observations.table import ReadOptions, Table, name_key, shorten
+from qrbench.files.observations.table import ReadOptions, Table, name_key, shorten, unknown
 
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 _NEVER_CALCULATED = re.compile(rb'fullCalcOnLoad="(1|true)"')
@@ -96,7 +96,7 @@ def read_workbook(source: str, path: Path, options: ReadOptions) -> Table:
     except InputError:
         raise
     except Exception as error:  # a damaged workbook surfaces as whatever the zip or XML layer raises
-        raise InputError(f"{source}: the workbook is damaged ({error}).") from None
+        raise InputError(f"{source}: the workbook is damaged ({error}).", code="damaged") from None
     table.unreadable = unreadable
     return table
 
@@ -108,13 +108,13 @@ def _choose_sheet(source: str, sheets: list[_Sheet], options: ReadOptions) -> _S
                 return sheet
         if options.sheet.isdecimal() and 1 <= int(options.sheet) <= len(sheets):
             return sheets[int(options.sheet) - 1]
-        raise InputError(
-            f"{source}: {unknown_name('sheet', options.sheet, (s.stored.title for s in sheets))}"
-        )
+        raise unknown(source, "sheet", options.sheet, (sheet.stored.title for sheet in sheets))
     with_data = [sheet for sheet in sheets if sheet.stored.sheet_state == "visible" and _has_numbers(sheet)]
     if len(with_data) > 1:
         titles = ", ".join(repr(sheet.stored.title) for sheet in with_data)
-        raise InputError(f"{source}: several sheets hold numbers ({titles}). Choose one with --sheet.")
+        raise InputError(
+            f"{source}: several sheets hold numbers ({titles}). Choose one with --sheet.", code="ambiguous"
+        )
     return (with_data or sheets)[0]
 
 

@@ -1,8 +1,9 @@
 """What every format is read into, and the options that settle what a file leaves open."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -114,7 +115,9 @@ class Table:
         found = matching(name, labels)
         if len(found) > 1:
             numbers = " and ".join(str(column + 1) for column in found)
-            raise InputError(f"{self.source}: columns {numbers} are both named {name!r}. Rename one.")
+            raise InputError(
+                f"{self.source}: columns {numbers} are both named {name!r}. Rename one.", code="ambiguous"
+            )
         if found:
             return found[0]
         if name.isdecimal() and 1 <= int(name) <= len(labels):
@@ -124,19 +127,24 @@ class Table:
                 f"{self.source}: no column is named {name!r}: there is no header. "
                 f"Add one, or choose columns by number (--column, 1 to {len(labels)})."
             )
-        raise InputError(f"{self.source}: {unknown_name('column', name, [*labels, *self.unread][:200])}")
+        raise unknown(self.source, "column", name, [*labels, *self.unread])
 
     def unknown_to_model(self, name: str, valid: Sequence[str]) -> InputError:
         cause = (
             unknown_name("name", name, valid[:200]) if valid else f"{name!r} is unknown: there is no header."
         )
         return InputError(
-            f"{self.source}: {cause} A name in a model file must be a column or stand in [parameters]."
+            f"{self.source}: {cause} A name in a model file must be a column or stand in [parameters].",
+            code="unknown-name",
         )
 
     def keep_rows(self, keep: np.ndarray) -> None:
         self.columns = [column[keep] for column in self.columns]
         self.places = self.places[keep]
+
+
+def unknown(source: str, kind: str, name: str, valid: Iterable[str]) -> InputError:
+    return InputError(f"{source}: {unknown_name(kind, name, islice(valid, 200))}", code="unknown-name")
 
 
 def name_key(name: str) -> str:

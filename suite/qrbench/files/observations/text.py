@@ -90,7 +90,10 @@ def _decode(source: str, data: bytes, options: ReadOptions) -> tuple[str, str | 
         text = data.decode(encoding, errors="replace")
         note = f"Not UTF-8: read as {encoding}. If names look wrong, give --encoding."
     if re.search(r"[\x00-\x08]", text[:4096]):
-        raise InputError(f"{source}: this is not text, xlsx, .npy or NetCDF, the formats that can be read.")
+        raise InputError(
+            f"{source}: this is not text, xlsx, .npy or NetCDF, the formats that can be read.",
+            code="unsupported",
+        )
     return text.lstrip("\ufeff"), note
 
 
@@ -129,7 +132,9 @@ def _split(source: str, lines: Iterable[tuple[int, str]], separator: str) -> Ite
             reader = csv.reader(_continued(line, lines), delimiter=separator, skipinitialspace=True)
             cells = next(reader)
         except csv.Error:
-            raise InputError(f"{source}, line {number}: a quotation mark is never closed.") from None
+            raise InputError(
+                f"{source}, line {number}: a quotation mark is never closed.", code="damaged"
+            ) from None
         yield number, cells
 
 

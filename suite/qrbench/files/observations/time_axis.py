@@ -37,7 +37,9 @@ class TimeAxis:
 
 def check_present(table: Table, column: int, times: np.ndarray) -> None:
     if (absent := pd.isna(times)).any():
-        raise table.error(int(absent.argmax()), column, "the row has no time. Add it, or delete the row.")
+        raise table.error(
+            int(absent.argmax()), column, "the row has no time. Add it, or delete the row.", "missing"
+        )
 
 
 def seconds_in_unit(table: Table, column: int) -> float:
@@ -101,6 +103,7 @@ def _whole_steps(
             f"the times are uneven: {show_time(times[row])} is {_span(gap, times)} from the row "
             f"before, which is not a whole number of steps of {_span(step, times)}. "
             f"Rows at any times need {ANY_TIMES}. If the model has a shorter step, give --time-step.",
+            "uneven-times",
         )
     if options.time_step is None and steps.sum() > 20 * len(times):
         row = rows[steps.argmax()]
@@ -109,6 +112,7 @@ def _whole_steps(
             column,
             f"the time jumps by {steps.max():,.0f} steps of {_span(step, times)}, to "
             f"{show_time(times[row])}. Correct it, confirm the step with --time-step, or use {ANY_TIMES}.",
+            "uneven-times",
         )
     if not _is_monthly(times) and (
         size := jitter(times, gaps, steps, 1.0 if times.dtype.kind == "M" else unit)
@@ -152,7 +156,7 @@ def _check_order(table: Table, column: int, times: np.ndarray, starts: np.ndarra
         cause = f"goes back, and repeats that of {table.place(first)}. {runs}"
     else:
         cause = f"is out of order, after {show_time(times[row - 1])}. Correct it, or sort the rows. {runs}"
-    raise table.error(row, column, f"the time {show_time(times[row])} {cause}")
+    raise table.error(row, column, f"the time {show_time(times[row])} {cause}", "out-of-order")
 
 
 def _usual_step(gaps: np.ndarray) -> float:
@@ -173,7 +177,7 @@ def _given_step(step: str | float, times: np.ndarray, unit: float) -> float:
             size = np.nan
     if not 0 < size < np.inf:
         expected = "a duration such as 6h or 1D" if dated else "a positive number, in the time column's unit"
-        raise InputError(f"--time-step is {expected}, not {shorten(step)}.")
+        raise InputError(f"--time-step is {expected}, not {shorten(step)}.", code="bad-value")
     return size
 
 

@@ -321,6 +321,8 @@ def _one_reading(table: Table, column: int, readings: dict[str, np.ndarray]) -> 
     if not regular:
         choices = " or ".join(f"--time-format '{form}'" for form in readings)
         cell = shorten(table.columns[column][0])
-        raise table.error(0, column, f"dates such as {cell} may be day first or month first. Give {choices}.")
+        raise table.error(
+            0, column, f"dates such as {cell} may be day first or month first. Give {choices}.", "ambiguous"
+        )
     table.notes.append(f"Dates read as {regular[0]}, which spaces them evenly; --time-format changes that.")
     return readings[regular[0]]

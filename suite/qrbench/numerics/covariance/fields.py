@@ -47,7 +47,9 @@ class Fields(Structure):
         self.grid, self.shape = checks.instance(grid, Grid, "The grid"), checks.choice(shape, "shape", SHAPES)
         self.smoothness = 1.5 if smoothness is None else checks.number(smoothness, "The smoothness")
         if smoothness is not None and (shape != "matern" or smoothness not in MATERN):
-            raise InputError('Only the shape "matern" has a smoothness, which is 0.5, 1.5 or 2.5.')
+            raise InputError(
+                'Only the shape "matern" has a smoothness, which is 0.5, 1.5 or 2.5.', code="conflict"
+            )
         if grid.points < 2:
             raise InputError("A covariance of fields needs a grid of at least two points.")
         shortest = min(side for side in grid.shape if side > 1)
@@ -95,12 +97,14 @@ class Fields(Structure):
         if kind == "variation" and len(array) == len(self.waves):
             array = np.tile(array, len(self.grid.fields))
         if len(array) != count and not (len(array) == 1 and (count or not array.any())):
-            raise InputError(f"On this grid the {kind} takes {count} number(s), not {len(array)}.")
+            raise InputError(
+                f"On this grid the {kind} takes {count} number(s), not {len(array)}.", code="bad-shape"
+            )
         least, most = self._bounds[kind]
         if (outside := ~((least <= array) & (array <= most) & np.isfinite(array))).any():
             why = " grid points, half the shortest side" if kind == "length" else ""
             raise NoCovarianceError(
-                f"A {kind} lies from {least:g} to {most:g}{why}; not {array[outside][0]:g}."
+                f"A {kind} lies from {least:g} to {most:g}{why}; not {array[outside][0]:g}.", code="bad-value"
             )
         return np.full(count, array)
 

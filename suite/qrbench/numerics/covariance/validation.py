@@ -14,12 +14,14 @@ def covariance_matrix(value: Any, size: int | None, name: str) -> Symmetric:
     if not isinstance(value, Symmetric):
         value = square_array(value, size, name)
         if not np.isfinite(value.data if sparse.issparse(value) else value).all():
-            raise NoCovarianceError(f"{name} holds a value that is not finite.")
+            raise NoCovarianceError(f"{name} holds a value that is not finite.", code="not-finite")
         if is_asymmetric(value):
-            raise InputError(f"{name} is not symmetric.")
+            raise InputError(f"{name} is not symmetric.", code="not-symmetric")
     matrix = Symmetric.of(value, size, name)
     if not matrix.is_semidefinite():
-        raise NoCovarianceError(f"{name} is not positive semidefinite, so it is no covariance matrix.")
+        raise NoCovarianceError(
+            f"{name} is not positive semidefinite, so it is no covariance matrix.", code="indefinite"
+        )
     return matrix
 
 

@@ -87,16 +87,24 @@ class Function(Differenced):
         try:
             value = np.asarray(function(states.copy(), **keywords), float)
         except Exception as error:
-            raise InputError(f"{_name(function)} raised {type(error).__name__}: {error}") from error
+            raise InputError(
+                f"{_name(function)} raised {type(error).__name__}: {error}", code="bad-function"
+            ) from error
         if value.shape == shape:
             return value
         if np.squeeze(value).shape != tuple(length for length in shape if length != 1):
-            raise InputError(f"{_name(function)} returned an array of shape {value.shape}; expected {shape}.")
+            raise InputError(
+                f"{_name(function)} returned an array of shape {value.shape}; expected {shape}.",
+                code="bad-shape",
+            )
         return value.reshape(shape)
 
     def check_at(self, state: Vector, row: int) -> None:
         if self._unchecked and (fault := self.vectorising_fault(state, row)):
-            raise InputError(f"{_name(self.function)} is not vectorised over (variable, member): {fault}")
+            raise InputError(
+                f"{_name(self.function)} is not vectorised over (variable, member): {fault}",
+                code="bad-function",
+            )
         self._unchecked = False
 
     def vectorising_fault(self, state: Vector, row: int) -> str | None:
