@@ -1,17 +1,26 @@
-"""How often `qrbench.estimate` says that a model does not fit. The argument is the number of series."""
+"""How often the checks of fit say that a model does not fit, where it is right and where it is wrong.
+
+The arguments are the number of series for each row, and the method. The drawn nonlinear systems, which are
+dear to fit, get their true Q and R unless the method is named. No seed here is scored.
+"""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from scipy.signal import lfilter
 
 import qrbench
-from qrbench.estimation.misfit import MISFIT_CODES
+from benchmarks import table
+from qrbench.estimation.misfit import CHECKS, check_fit
+from qrbench.suite.scenario import Twin
 
 Case = tuple[Any, dict[str, Any]]
 
+SEED = 2000
+DRAWN = ["drawn-linear", "drawn-oscillator", "drawn-lorenz63", "drawn-lorenz96"]
 WALK = {"model": {"F": [[1.0]]}}
 F = np.array([[0.8, 0.3, 0.0], [-0.2, 0.7, 0.1], [0.1, -0.4, 0.5]])
 H = np.array([[1.0, 0.5, 0.0], [0.0, -1.0, 2.0], [1.0, 0.0, 1.0]])
@@ -86,10 +95,42 @@ WRONG: dict[str, Callable[[Generator], Case]] = {
     "1% outliers of 10": lambda rng: (walk(rng, 300) + 10 * (rng.permutation(300) < 3), WALK),
     "a heading near north": lambda rng: (3 * walk(rng, 300) % 360, WALK),
 }
+# What is added to a drawn system's observations, in standard deviations of their errors.
+FAULTS: dict[str, Callable[[Generator, tuple[int, ...]], Any]] = {
+    "an offset of 1": lambda rng, shape: 1.0,
+    "1% outliers of 10": lambda rng, shape: 10 * rng.choice([-1, 0, 1], shape, p=[0.005, 0.99, 0.005]),
+    "AR(1) errors, 0.8": lambda rng, shape: lfilter([0.6], [1, -0.8], rng.normal(size=shape), axis=0),
+}
+
+
+def drawn(twin: Twin, method: str | None, fault: str | None = None) -> dict[str, str]:
+    """The checks of a method's estimate, or else of the true Q and R."""
+    problem, y = twin.problem, twin.problem.observations.copy()
+    if fault:
+        rows = np.isfinite(y).any(axis=1)
+        y[rows] += np.sqrt(twin.R.diagonal()) * FAULTS[fault](np.random.default_rng(SEED), y[rows].shape)
+        problem = problem.replace(observations=y)
+    found = qrbench.fit(qrbench.load_method(method), problem) if method else qrbench.Estimate(twin.Q, twin.R)
+    return check_fit(problem, found).checks
+
+
+def report(model: str, case: str, results: Sequence[dict[str, str]]) -> None:
+    failed = np.array([[each[name] == "failed" for name in CHECKS] for each in results])
+    undecided = np.mean([any(each[name] == "not run" for name in CHECKS) for each in results])
+    shares = failed.any(axis=1).mean(), *failed.mean(axis=0), undecided
+    table.row(model, case, len(results), *(f"{share:.1%}" for share in shares))
+
 
 if __name__ == "__main__":
-    series = int(sys.argv[1]) if len(sys.argv) > 1 else 200
+    series, named = int(sys.argv[1]) if len(sys.argv) > 1 else 200, sys.argv[2] if len(sys.argv) > 2 else None
+    table.header("model", "case", "series", "any fails", *CHECKS, "any not run")
     for name, make in (RIGHT | WRONG).items():
-        results = (qrbench.estimate(*make(np.random.default_rng(seed))) for seed in range(1, series + 1))
-        flagged = sum(any(code in MISFIT_CODES for code in result.warning_codes) for result in results)
-        print(f"{'right' if name in RIGHT else 'wrong'}  {flagged / series:6.1%}  {name}", flush=True)
+        cases = (make(np.random.default_rng([SEED, k])) for k in range(series // (1 if name in RIGHT else 4)))
+        results = [qrbench.estimate(*case, named or "em-fast").checks for case in cases]
+        report("right" if name in RIGHT else "wrong", name, results)
+    for name in DRAWN:
+        twins = [qrbench.scenarios()[name].simulate(SEED, k) for k in range(series)]
+        method = named or ("em-fast" if name == "drawn-linear" else None)
+        report("right", name, [drawn(twin, method) for twin in twins])
+        for fault in FAULTS:
+            report("wrong", f"{name}, {fault}", [drawn(twin, method, fault) for twin in twins[: series // 5]])

@@ -54,7 +54,7 @@ def test_false_alarms_are_rare(rows, sensors, missing):
         rng.random((600, rows, sensors)) < missing, np.nan, rng.normal(size=(600, rows, sensors))
     )
     for verdict, values in zip(verdicts, series):
-        misfit.judge(verdict, values, problem, misfit.Labels(), heavy=False)
+        misfit.judge(verdict, values, problem, misfit.Labels(), heavy=False, erratic=False)
     assert 0 < np.mean([bool(verdict.warnings) for verdict in verdicts]) < 0.04
 
 
@@ -95,6 +95,19 @@ def test_under_heavy_tails_only_the_checks_that_hold_are_run(method, model, tmp_
     )
     assert all(text in page and text in str(right) for text in (checks_line(right), reason))
     assert "tails p" not in page
+
+
+def test_what_an_erratic_filter_causes_by_itself_is_no_misfit_and_no_pass():
+    twin = qrbench.scenarios()["l63-every40"].simulate(1000, 0)
+    problem = twin.problem
+    for spike, state in ((6.5, "not run"), (20.0, "failed")):
+        values, verdicts = NOISE.T.copy(), [misfit.Verdict(), misfit.Verdict()]
+        values[99, 0] = spike
+        for verdict, erratic in zip(verdicts, (False, True)):
+            misfit.judge(verdict, values, walks(NOISE.T), misfit.Labels(), heavy=False, erratic=erratic)
+        assert [verdict.checks["tails"] for verdict in verdicts] == ["failed", state]
+    assert not misfit.check_fit(problem, Estimate(twin.Q, twin.R)).warnings
+    assert "wrong-size" in codes(misfit.check_fit(problem, Estimate(twin.Q, twin.R.scaled(20))).warnings)
 
 
 def test_too_few_values_pass_no_check():

@@ -16,9 +16,11 @@ from qrbench.numerics.compiled import Matrix, Vector
 from qrbench.systems.problem import Problem
 
 CHECKS = ("bias", "whiteness", "tails", "size", "readings")
-_LEVEL = 0.004  # of each of seven tests, shared among the sensors
-# A long series shows up any model. Departures smaller than these hardly move Q and R.
-_BIAS, _CORRELATION, _KURTOSIS, _SIZE, _SHARE = 0.05, 0.05, 4.0, 1.25, 0.02
+# Of each of seven tests, shared among the sensors. Only the Kalman filter's innovations are truly Gaussian.
+_LEVEL, _APPROXIMATE_LEVEL = 0.004, 0.001
+_SHARE = 0.02  # of the sum of squares: the least that an outlier, or jitter, has to account for
+# A nonlinear filter is erratic if its predicted variance moves by this factor between the outer deciles.
+_ERRATIC = 2.5
 # No choice of units takes the log-likelihood of a value below the first. The second is a mean square.
 _ABSURD_LOGLIK, _ABSURD_SIZE = -1e3, 1e3
 _LONGEST_SMOOTHED = 5000
@@ -69,6 +71,21 @@ _FAULTS = {
 MISFIT_CODES = (*_FAULTS, "absurd-fit")
 
 
+class _Least(NamedTuple):
+    """The smallest departures that count. `extreme` is in standard deviations, and `size` is a factor."""
+
+    bias: float
+    correlation: float
+    kurtosis: float
+    extreme: float
+    size: float
+
+
+# A long series shows up any model, and less than the first hardly moves Q and R. An erratic filter comes
+# near the second with the true Q and R, as its forecasts are far from Gaussian.
+_MATTERS, _BEYOND_NONLINEARITY = _Least(0.05, 0.05, 4.0, 0.0, 1.25), _Least(0.25, 0.3, 10.0, 8.0, 2.0)
+
+
 def _numbered(sensors: list[int]) -> str:
     return f"sensor {', '.join(str(i + 1) for i in sensors)}"
 
@@ -116,10 +133,11 @@ def check_fit(problem: Problem, estimate: Estimate, seed: int = 0, labels: Label
             if plain and problem.filter == "ekf" and problem.steps > _LONGEST_SMOOTHED:
                 # The forward pass alone is far quicker. It predicts a value from those before it in its row.
                 predictions = KalmanSmoother(problem).predict(*pair(estimate, problem))
-                standardised = predictions.errors / predictions.spreads
+                innovations, variances = predictions.errors, predictions.spreads**2
             else:
-                standardised = standardise(smoothed().innovations, smoothed().innovation_variance)
-            judge(verdict, standardised, problem, labels or Labels(), heavy)
+                innovations, variances = smoothed().innovations, smoothed().innovation_variance
+            standardised, erratic = standardise(innovations, variances), _is_erratic(problem, variances)
+            judge(verdict, standardised, problem, labels or Labels(), heavy, erratic)
             squares = np.ma.median(np.ma.masked_invalid(standardised**2), axis=0)
             absurd |= bool((squares > _ABSURD_SIZE).any())
     except Exception as error:  # a check of the estimate must not cost the estimate
@@ -150,14 +168,25 @@ def _loglik(estimate: Estimate, problem: Problem, smoothed: Callable[[], Smoothe
     return smoothed().loglik if estimate.loglik is None else estimate.loglik
 
 
-def judge(verdict: Verdict, standardised: Matrix, problem: Problem, labels: Labels, heavy: bool) -> None:
+def _is_erratic(problem: Problem, variances: Matrix) -> bool:
+    if problem.linear:
+        return False
+    variances = variances if problem.errors is None else variances / problem.errors[: problem.steps] ** 2
+    kept = (each[np.isfinite(each + values)] for each, values in zip(variances.T, problem.observations.T))
+    return any(np.quantile(each, 0.9) > _ERRATIC * np.quantile(each, 0.1) for each in kept if len(each))
+
+
+def judge(
+    verdict: Verdict, standardised: Matrix, problem: Problem, labels: Labels, heavy: bool, erratic: bool
+) -> None:
     """Write the checks, and a warning for each fault. With `heavy` tails no outlier counts for much."""
+    level, open_checks = _LEVEL if problem.linear and problem.filter == "ekf" else _APPROXIMATE_LEVEL, set()
     runs = None if problem.runs is None else problem.fresh.cumsum()
     tested = check_sensors(standardised.clip(-CLIP, CLIP) if heavy else standardised, runs)
     found: dict[str, dict[int, str]] = {code: {} for code in _FAULTS}
     skipped = {i: dict.fromkeys(CHECKS, "there are too few values") for i in range(problem.p)}
     for i, check in tested.items():
-        sensor = _Sensor(problem.observations[:, i], standardised[:, i], runs, labels, _LEVEL / len(tested))
+        sensor = _Sensor(problem.observations[:, i], standardised[:, i], runs, labels, level / len(tested))
         misread = sensor.misread(angle=problem.periods is not None and bool(problem.periods[i]))
         skipped[i] = {"whiteness": "there are too few values"} if np.isnan(check.near_p) else {}
         if heavy:
@@ -166,10 +195,16 @@ def judge(verdict: Verdict, standardised: Matrix, problem: Problem, labels: Labe
             skipped[i]["tails"] = "the readings are rounded"
         elif misread:
             skipped[i] = dict.fromkeys(CHECKS[:-1], "a fault in the readings would account for them")
-        for code, evidence in (*misread.items(), *sensor.faults(check)):
+        faults = dict(sensor.faults(check, _BEYOND_NONLINEARITY if erratic else _MATTERS))
+        settled = {*skipped[i], *(_FAULTS[code][0] for code in faults)}
+        for name in (_FAULTS[code][0] for code, _ in sensor.faults(check, _MATTERS)):
+            if name not in settled:
+                skipped[i][name] = "so nonlinear a system can by itself cause the departure that was seen"
+                open_checks.add(name)
+        for code, evidence in (misread | faults).items():
             if _FAULTS[code][0] not in skipped[i]:
                 found[code][i] = evidence
-    for name in CHECKS:
+    for name in set(CHECKS) - open_checks:
         if any(name not in reasons for reasons in skipped.values()):
             verdict.checks[name] = "passed"
     for code, (name, text) in _FAULTS.items():
@@ -178,14 +213,19 @@ def judge(verdict: Verdict, standardised: Matrix, problem: Problem, labels: Labe
             evidence = "for the first, " * (len(sensors) > 1) + next(iter(sensors.values()))
             subject = f"The innovations of {labels.sensors(list(sensors))}"
             verdict.warnings.append(Coded(code, f"{subject} {text.format(evidence)}."))
-    left_out: dict[tuple[str, str], list[int]] = {}
+    verdict.notes += _left_out(skipped, labels)
+
+
+def _left_out(skipped: dict[int, dict[str, str]], labels: Labels) -> Iterator[Coded]:
+    """From each sensor's reason for each check that it did not get."""
+    sensors: dict[tuple[str, str], list[int]] = {}
     for i, reasons in skipped.items():
         for reason in dict.fromkeys(reasons.values()):
             names = ", ".join(name for name in reasons if reasons[name] == reason)
-            left_out.setdefault((names, reason), []).append(i)
-    for (names, reason), some in left_out.items():
-        whose = f" for {labels.sensors(some)}" * (len(some) < problem.p)
-        verdict.notes.append(Coded("not-checked", f"Not checked{whose}, as {reason}: {names}."))
+            sensors.setdefault((names, reason), []).append(i)
+    for (names, reason), some in sensors.items():
+        whose = f" of {labels.sensors(some)}" * (len(some) < len(skipped))
+        yield Coded("not-checked", f"There is no verdict on the {names}{whose}, as {reason}.")
 
 
 @dataclass(frozen=True)
@@ -198,27 +238,29 @@ class _Sensor:
     labels: Labels
     level: float
 
-    def faults(self, check: InnovationCheck) -> Iterator[tuple[str, str]]:
+    def faults(self, check: InnovationCheck, least: _Least) -> Iterator[tuple[str, str]]:
         """The code of each, and its evidence."""
-        if check.bias_p < self.level and abs(check.mean) > _BIAS * np.sqrt(check.mean_square):
+        if check.bias_p < self.level and abs(check.mean) > least.bias * np.sqrt(check.mean_square):
             yield "biased", f"mean {check.mean:+.2f} standard deviations"
         for p, correlations in ((check.near_p, check.near), (check.whiteness_p, check.autocorrelation)):
-            if p < self.level and np.nanmax(np.abs(correlations)) > _CORRELATION:
+            if p < self.level and np.nanmax(np.abs(correlations)) > least.correlation:
                 lag = int(np.nanargmax(np.abs(correlations)))
                 yield "not-white", f"autocorrelation {correlations[lag]:+.2f} at lag {lag + 1}"
                 break
-        heavy = check.kurtosis_p < self.level and check.kurtosis > _KURTOSIS
-        extreme = check.extreme_p < self.level and check.extreme**2 > _SHARE * check.count
+        heavy = check.kurtosis_p < self.level and check.kurtosis > least.kurtosis
+        extreme = check.extreme_p < self.level and check.extreme**2 > max(
+            _SHARE * check.count, least.extreme**2
+        )
         if heavy or extreme:
             row = check.extreme_row
             largest = f"{abs(check.extreme):.3g} standard deviations {self.labels.row(row)}"
             rest = np.delete(self.standardised, row)
             rest = rest[np.isfinite(rest)]
-            if not extreme or np.mean((rest - rest.mean()) ** 4) > _KURTOSIS * rest.var() ** 2:
+            if not extreme or np.mean((rest - rest.mean()) ** 4) > _MATTERS.kurtosis * rest.var() ** 2:
                 yield "heavy-tails", f"kurtosis {check.kurtosis:.3g}, not 3; the largest is {largest}"
             else:
                 yield "outlier" if np.isfinite(self.values[:row]).any() else "first-outlier", largest
-        if check.consistency_p < self.level and not 1 / _SIZE < check.mean_square < _SIZE:
+        if check.consistency_p < self.level and not 1 / least.size < check.mean_square < least.size:
             yield "wrong-size", f"their mean square is {check.mean_square:.3g} times it"
 
     def misread(self, angle: bool) -> dict[str, str]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numba.extending import is_jitted
 
+from qrbench.errors import Coded
 from qrbench.files.model_file import ModelSource
 from qrbench.files.model_file.functions import CLOCK_NAMES
 from qrbench.files.observations import Observations
@@ -23,7 +24,9 @@ def hints(source: ModelSource, problem: Problem, data: Observations) -> Iterator
             continue
         for name in named_by(operator.function):
             if name in (*CLOCK_NAMES, *data.headers) and name not in operator.keywords:
-                yield f"[{section}]: {name!r} keeps its default. Without one, the function gets each row's."
+                text = f"[{section}]: {name!r} keeps its default. Without one, the function gets each row's."
+                yield Coded("keeps-default", text)
         plain = getattr(source.file, section).vectorised is None and not is_jitted(operator.function)
         if plain and operator.vectorising_fault(problem.prior_mean, row) is None:
-            yield f"[{section}]: the function also takes a whole ensemble: `vectorised = true` is faster."
+            text = f"[{section}]: the function also takes a whole ensemble: `vectorised = true` is faster."
+            yield Coded("could-vectorise", text)

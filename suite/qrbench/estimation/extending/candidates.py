@@ -42,21 +42,13 @@ class Candidates:
         self.likelihood, self.problem = likelihood, likelihood.problem
         problem, self.seen = self.problem, dict[str, int]()
         self.ever_seen: Counter[str] = Counter()
-        Q, R = pair(estimate, problem)
+        (Q, R), structures = pair(estimate, problem), (problem.Q_structure, problem.R_structure)
         self.white = Extension(Q=Q, R=R, parameters=estimate.parameters)
-        self.axes = [
-            along.covariance("Q", problem.Q_structure, Q),
-            along.covariance("R", problem.R_structure, R),
-        ]
-        structures = problem.Q_structure, problem.R_structure
-        self.rigid = [
-            axes.name for axes, structure in zip(self.axes, structures) if axes.count < structure.count
-        ]
-        if problem.parameters and estimate.parameters:
-            errors = np.array(
-                [(estimate.parameters_stderr or {}).get(name, np.inf) for name in estimate.parameters]
-            )
-            sizes = np.abs(list(estimate.parameters.values())).clip(np.nan_to_num(errors, posinf=1e-3))
+        self.axes = list(map(along.covariance, "QR", structures, (Q, R)))
+        self.rigid = [axes.name for axes, whole in zip(self.axes, structures) if axes.count < whole.count]
+        if problem.parameters and (values := estimate.parameters):
+            errors = np.array([(estimate.parameters_stderr or {}).get(name, np.inf) for name in values])
+            sizes = abs(along.numbers(values)).clip(np.nan_to_num(errors, posinf=1e-3))
             self.axes.append(along.constants(problem.parameters, np.minimum(10 * errors, sizes)))
         self.lifts = estimate.Q_stderr, estimate.R_stderr
         Q, R = covariances(self.lifted(self.white))
@@ -88,19 +80,13 @@ class Candidates:
         elif kind.endswith("memory"):
             size = getattr(base.extension, kind[0]).size
             for count in {1, size if size <= _MOST_MEMORIES else 1}:
-                start, axes = (
-                    base.extension.replace(**{kind: np.zeros(count) if count > 1 else 0.0}),
-                    along.memory(kind, count),
-                )
-                if run := self.likelihood.run(start):
-                    slopes = base.slopes + self.likelihood.slopes(start, [axes], run)
-                    yield Trial(start, (*base.axes, axes), run, slopes)
+                start = base.extension.replace(**{kind: np.zeros(count) if count > 1 else 0.0})
+                if own := self.likelihood.at(start, [along.memory(kind, count)]):
+                    yield Trial(start, base.axes + own.axes, own.run, base.slopes + own.slopes)
         else:
+            separately = {False, kind == "R_tails" and self.problem.p > 1}
             for rare in {False, kind == "R_tails"}:
-                ways = (
-                    self._heavy(kind, base, apart, rare)
-                    for apart in {False, kind == "R_tails" and self.problem.p > 1}
-                )
+                ways = (self._heavy(kind, base, apart, rare) for apart in separately)
                 if fits := [fit for fit in ways if fit]:
                     yield max(fits, key=lambda fit: fit.loglik + fit.slopes.promise())
 
@@ -118,9 +104,8 @@ class Candidates:
         """A start away from the boundary, if R has come to lie on it."""
         if not (self.at_zero(fit) and self.problem.R_structure.count):
             return None
-        R = _plus(
-            self.problem.R_structure, covariances(fit.extension)[1], 0.2 * _typical(fit.run.spreads) ** 2
-        )
+        lift = 0.2 * _typical(fit.run.spreads) ** 2
+        R = _plus(self.problem.R_structure, covariances(fit.extension)[1], lift)
         return self.likelihood.at(fit.extension.replace(R=R), fit.axes)
 
     def one_memory_each(self, kind: str, fit: Trial) -> Trial | None:
@@ -129,9 +114,8 @@ class Candidates:
         if not fit.count(kind) < size <= _MOST_MEMORIES:
             return None
         axes = [along.memory(kind, size) if each.name == kind else each for each in fit.axes]
-        return self.likelihood.at(
-            fit.extension.replace(**{kind: np.full(size, getattr(fit.extension, kind))}), axes
-        )
+        memories = np.full(size, getattr(fit.extension, kind))
+        return self.likelihood.at(fit.extension.replace(**{kind: memories}), axes)
 
     def at_zero(self, fit: Trial) -> bool:
         """Whether a sensor's error has all but vanished, so that its memory would not show."""
@@ -154,14 +138,12 @@ class Candidates:
         spreads = base.run.spreads * (reported if len(reported) else 1.0)
         units = _typical(spreads) if kind == "sensor_bias" else self.units[kind]
         start = base.extension.replace(**{kind: np.zeros(units.shape)})
-        if run := self.likelihood.run(start):
-            own = self.likelihood.slopes(start, [along.linear(kind, units)], run)
-            self.seen[kind], basis = _identified(base.slopes, own)
+        if own := self.likelihood.at(start, [along.linear(kind, units)]):
+            self.seen[kind], basis = _identified(base.slopes, own.slopes)
             self.ever_seen[kind] = max(self.ever_seen[kind], self.seen[kind])
             if basis.size:
-                yield Trial(
-                    start, (*base.axes, along.linear(kind, units, basis)), run, base.slopes + own.along(basis)
-                )
+                axes = (*base.axes, along.linear(kind, units, basis))
+                yield Trial(start, axes, own.run, base.slopes + own.slopes.along(basis))
 
     def _heavy(self, kind: str, base: Trial, apart: bool, rare: bool) -> Trial | None:
         """`rare` outliers lie among Gaussian errors: Student's t fits those only by shrinking R to zero."""
@@ -180,19 +162,17 @@ class Candidates:
             changes: dict[str, Any] = {"Q": Q, "R": Symmetric.of(R.diagonal()) if apart else R}
             changes |= {letter: changes[letter].scaled(0.6), kind: _FIRST_FREEDOM}
             start = base.extension.replace(outliers_apart=apart, **changes)
-            starts = [
-                start.replace(R_tails=_WILD_FREEDOM, outlier_share=share, outlier_size=size)
-                for share, size in _OUTLIERS
-            ]
+            wild = (
+                start.replace(R_tails=_WILD_FREEDOM, outlier_share=a, outlier_size=b) for a, b in _OUTLIERS
+            )
             tried += [
-                (each, run) for each in (starts if rare else [start]) if (run := self.likelihood.run(each))
+                (each, run) for each in (wild if rare else [start]) if (run := self.likelihood.run(each))
             ]
         if not tried:
             return None
         start, run = max(tried, key=lambda each: each[1].loglik)
-        return self.likelihood.at(
-            start, [*axes.values(), *(along.outliers() if rare else [along.tails(kind)])], run
-        )
+        more = along.outliers() if rare else [along.tails(kind)]
+        return self.likelihood.at(start, [*axes.values(), *more], run)
 
     @cached_property
     def _without_outliers(self) -> list[tuple[Symmetric, Symmetric]]:
@@ -233,12 +213,9 @@ class Candidates:
         errors = fit.stderr(name)
         if name not in ("Q", "R"):
             unfitted = next((each.unfitted for each in fit.axes if each.name == name), True)
-            errors = np.where(
-                unfitted | (errors > 3 * fit.stderr(name, ridge=1e-4)) | (errors == 0), np.inf, errors
-            )
-            return (
-                dict(zip(fit.extension.parameters or (), errors.tolist())) if name == "parameters" else errors
-            )
+            flat = (errors == 0) | (errors > 3 * fit.stderr(name, ridge=1e-4))  # it rests on the ridge alone
+            errors, names = np.where(unfitted | flat, np.inf, errors), fit.extension.parameters or ()
+            return dict(zip(names, errors.tolist())) if name == "parameters" else errors
         if (white := self.lifts["QR".index(name)]) is None:
             return errors
         # The axes cannot move an entry by itself if they are rigid, nor a variance from zero.

@@ -88,25 +88,24 @@ def _select(
     if white is None or lost_track(ratio=np.exp(min(2 * behind / seen.sum(), 10))):
         raise NotApplicableError("the Kalman filter loses track")
     selection.run(white, asked)
-    if selection.best is not selection.base and problem.filter != "ekf":
-        before = selection.base.extension if selection.base.extension.kinds else candidates.white
+    base, best = selection.base.extension, selection.best.extension
+    if best is not base and problem.filter != "ekf":
         estimate.passes += 2
-        selection.confirmed = _predicts_better(reference, selection.best.extension, before, seed)
+        selection.confirmed = _predicts_better(
+            reference, best, base if base.kinds else candidates.white, seed
+        )
         if not selection.confirmed:
-            selection.unconfirmed = [
-                kind for kind in selection.best.extension.kinds if kind not in before.kinds
-            ]
+            selection.unconfirmed = [kind for kind in best.kinds if kind not in base.kinds]
             selection.best = selection.base
     return selection
 
 
 def _predicts_better(problem: Problem, first: Extension, second: Extension, seed: int) -> bool:
     try:
-        ahead, behind = (
-            smooth(problem, *covariances(e), seed, extension=e).step_loglik for e in (first, second)
-        )
+        runs = [smooth(problem, *covariances(each), seed, extension=each) for each in (first, second)]
     except (DivergedError, NotApplicableError):
         return False
+    ahead, behind = (run.step_loglik for run in runs)
     # A few gross outliers would swell the standard error as much as the lead.
     return lead(np.minimum(ahead, behind + np.quantile(abs(ahead - behind), 0.99)), behind).beyond()
 

@@ -23,7 +23,7 @@ from qrbench.systems.problem import Problem
 
 # Of a difference. The filter for heavy tails is less smooth.
 _STEP, _HEAVY_STEP = 1e-5, 3e-3
-_LONGEST_STEP, _LEAST_DAMPING = 1.5, 0.05
+_REACH, _LEAST_DAMPING = 1.5, 0.05  # of a step
 _MOST_STEPS, _MOST_RETRIES = 30, 6
 _OF_SYSTEM = ("bias", "sensor_bias", "parameters", *IN_STATE)
 
@@ -38,11 +38,9 @@ class Run(Predictions):
         """By row, terms whose squares sum to the information (Harvey 1989, or Berndt et al. 1974)."""
         if self.rows is not None and centre.rows is not None:
             return (self.rows - centre.rows)[:, None]
-        means, variances = (
-            (self.errors - centre.errors) / centre.spreads,
-            np.log(self.spreads / centre.spreads),
-        )
-        return np.nan_to_num(np.hstack([means, np.sqrt(2) * variances]), posinf=0, neginf=0)
+        means = (self.errors - centre.errors) / centre.spreads
+        variances = np.sqrt(2) * np.log(self.spreads / centre.spreads)
+        return np.nan_to_num(np.hstack([means, variances]), posinf=0, neginf=0)
 
 
 @dataclass(frozen=True)
@@ -60,19 +58,17 @@ class Slopes:
         return Slopes(*map(np.concatenate, zip(vars(self).values(), vars(other).values())))
 
     def along(self, basis: Matrix) -> "Slopes":
-        return Slopes(
-            self.score @ basis, np.tensordot(basis.T, self.changes, 1), np.zeros(basis.shape[1], bool)
-        )
+        score = self.score @ basis
+        return Slopes(score, np.tensordot(basis.T, self.changes, 1), np.zeros(len(score), bool))
 
     def information(self, first_row: int = 0) -> Matrix:
         terms = self.changes[:, first_row:].reshape(len(self.score), self.changes[:1, first_row:].size)
         return terms @ terms.T
 
     def step(self, damping: float | Vector = _LEAST_DAMPING) -> Vector:
-        curvature = self.information() * np.outer(~self.pinned, ~self.pinned) + damping * np.eye(
-            len(self.score)
-        )
-        return np.linalg.solve(curvature, self.score * ~self.pinned).astype(float)
+        free = ~self.pinned
+        curvature = self.information() * np.outer(free, free) + damping * np.eye(len(free))
+        return np.linalg.solve(curvature, self.score * free).astype(float)
 
     def promise(self) -> float:
         """What the log-likelihood would gain if it were a parabola."""
@@ -108,9 +104,7 @@ class Trial:
 
     def at_bounds(self) -> list[str]:
         constants = list(self.extension.parameters or ())
-        names = [
-            constants[i] if a.name == "parameters" else a.name for a in self.axes for i in range(a.count)
-        ]
+        names = [n for a in self.axes for n in (constants if a.name == "parameters" else [a.name] * a.count)]
         return list(dict.fromkeys(compress(names, self.slopes.pinned)))
 
 
@@ -159,9 +153,6 @@ class Likelihood:
         rows = mixture.step_loglik
         return Run(float(rows.sum()), mixture.innovations, np.sqrt(mixture.innovation_variance), rows)
 
-    def slopes(self, extension: Extension, axes: Sequence[Axes], centre: Run) -> Slopes:
-        return reduce(add, (self._slopes(extension, each, centre) for each in axes))
-
     def _slopes(self, extension: Extension, axes: Axes, centre: Run) -> Slopes:
         """By differences from the side that is possible; zero if neither is."""
         score, pinned = np.zeros(axes.count), np.zeros(axes.count, bool)
@@ -174,10 +165,8 @@ class Likelihood:
             for step in steps:
                 if run := self.run(moved(extension, [axes], step)):
                     with np.errstate(all="ignore"):
-                        score[i], changes[i] = (
-                            (run.loglik - centre.loglik) / step[i],
-                            run.change(centre) / step[i],
-                        )
+                        changes[i] = run.change(centre) / step[i]
+                    score[i] = (run.loglik - centre.loglik) / step[i]
                     pinned[i] = len(steps) == 1 and run.loglik < centre.loglik
                     break
         if extension.heavy and axes.count:  # or one gross outlier would pass for most of the information
@@ -192,31 +181,28 @@ class Likelihood:
 
     def at(self, extension: Extension, axes: Sequence[Axes], run: Run | None = None) -> Trial | None:
         run = run or self.run(extension)
-        return Trial(extension, tuple(axes), run, self.slopes(extension, axes, run)) if run else None
+        if run is None:
+            return None
+        return Trial(
+            extension, tuple(axes), run, reduce(add, (self._slopes(extension, a, run) for a in axes))
+        )
 
     def climb(self, fit: Trial, tol: float, steps: int = _MOST_STEPS) -> Trial:
         """Until a step promises, or brings, less than `tol` in log-likelihood."""
-        bounded, damping = np.repeat([a.bounded for a in fit.axes], [a.count for a in fit.axes]), 1.0
+        damping = 1.0
         for _ in range(steps):
             if fit.slopes.promise() < tol:
                 break
-            extension, run, damping = self._step(fit, bounded, damping)
-            if run is None:
-                break
-            gain = run.loglik - fit.loglik
-            fit = Trial(extension, fit.axes, run, self.slopes(extension, fit.axes, run))
-            if gain < tol / 4:
+            before, (fit, damping) = fit.loglik, self._step(fit, damping)
+            if fit.loglik - before < tol / 4:
                 break
         return fit
 
-    def _step(self, fit: Trial, bounded: np.ndarray, damping: float) -> tuple[Extension, Run | None, float]:
+    def _step(self, fit: Trial, damping: float) -> tuple[Trial, float]:
         """Uphill, if there is such a step, and the damping for the next."""
-        share = 1.0
+        bounded, share = np.repeat([a.bounded for a in fit.axes], [a.count for a in fit.axes]), 1.0
         for _ in range(_MOST_RETRIES):
-            while (
-                abs((step := fit.slopes.step(np.where(bounded, damping, 1e-6))) * bounded).max()
-                > _LONGEST_STEP
-            ):
+            while abs(bounded * (step := fit.slopes.step(np.where(bounded, damping, 1e-6)))).max() > _REACH:
                 damping *= 2
             extension = moved(fit.extension, fit.axes, share * step)
             if (run := self.run(extension)) and run.loglik > fit.loglik:
@@ -225,9 +211,9 @@ class Likelihood:
                 straight = run.loglik - fit.loglik > 0.7 * share * (step @ fit.slopes.score)
                 if straight and (beyond := self.run(further)) and beyond.loglik > run.loglik:
                     extension, run = further, beyond
-                return extension, run, max(damping / 4, _LEAST_DAMPING)
+                return self.at(extension, fit.axes, run) or fit, max(damping / 4, _LEAST_DAMPING)
             damping, share = 4 * damping, share / 2
-        return fit.extension, None, damping
+        return fit, damping
 
 
 def _log_size(matrix: Symmetric) -> float:
