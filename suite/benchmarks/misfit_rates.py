@@ -1,7 +1,7 @@
 """How often the checks of fit say that a model does not fit, where it is right and where it is wrong.
 
-The arguments are the number of series for each row, and the method. The drawn nonlinear systems, which are
-dear to fit, get their true Q and R unless the method is named. No seed here is scored.
+The arguments are the number of drawn systems of each kind, and the method. Unless that is named it is
+em-fast, but the nonlinear systems, which are dear to fit, get their true Q and R. No seed here is scored.
 """
 
 import sys
@@ -124,13 +124,13 @@ def report(model: str, case: str, results: Sequence[dict[str, str]]) -> None:
 if __name__ == "__main__":
     series, named = int(sys.argv[1]) if len(sys.argv) > 1 else 200, sys.argv[2] if len(sys.argv) > 2 else None
     table.header("model", "case", "series", "any fails", *CHECKS, "any not run")
-    for name, make in (RIGHT | WRONG).items():
-        cases = (make(np.random.default_rng([SEED, k])) for k in range(series // (1 if name in RIGHT else 4)))
-        results = [qrbench.estimate(*case, named or "em-fast").checks for case in cases]
-        report("right" if name in RIGHT else "wrong", name, results)
     for name in DRAWN:
         twins = [qrbench.scenarios()[name].simulate(SEED, k) for k in range(series)]
         method = named or ("em-fast" if name == "drawn-linear" else None)
         report("right", name, [drawn(twin, method) for twin in twins])
         for fault in FAULTS:
             report("wrong", f"{name}, {fault}", [drawn(twin, method, fault) for twin in twins[: series // 5]])
+    for name, make in (RIGHT | WRONG).items():
+        cases = (make(np.random.default_rng([SEED, k])) for k in range(series // (2 if name in RIGHT else 4)))
+        results = [qrbench.estimate(*case, named or "em-fast").checks for case in cases]
+        report("right" if name in RIGHT else "wrong", name, results)

@@ -226,10 +226,10 @@ def test_a_variance_at_zero_keeps_its_warning_and_an_error():
     assert "at-zero" in result.warning_codes and result.Q.item() < 1e-3 < result.Q_stderr.item()
 
 
-def test_a_memory_that_is_asked_for_and_is_zero_is_fitted():
+def test_a_memory_that_is_asked_for_and_is_absent_is_fitted_all_the_same():
     y = observed(*errors(0, 1), [[1.0]])
     result = qrbench.estimate(y, {"model": {"F": 1.0}} | only(Q_memory=True))
-    assert result.extension.Q_memory == 0 and result.to_dict()["extension"]["Q_memory"] == 0
+    assert_covers(result, "Q_memory", 0.0)
     assert result.findings[0].code == "no-clear-sign" and not result.warnings
 
 

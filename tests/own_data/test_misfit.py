@@ -34,9 +34,9 @@ class Gives(qrbench.Method):
         return self.given
 
 
-def given(y, **fields):
+def given(y, model=WALK, **fields):
     method = type("Gives", (Gives,), {"given": Estimate(**{"Q": [[1.0]], "R": [[1.0]]} | fields)})
-    return qrbench.estimate(y, WALK, method())
+    return qrbench.estimate(y, model, method())
 
 
 def test_bias_and_tails_agree_with_scipy():
@@ -88,7 +88,7 @@ def test_under_heavy_tails_only_the_checks_that_hold_are_run(method, model, tmp_
     y = LEVEL + 2 * np.random.default_rng(0).standard_t(2.5, 400)
     right, wrong = (qrbench.estimate(y + cycle * np.sin(STEPS / 4), model, method) for cycle in (0, 8))
     assert [right.checks[name] for name in misfit.CHECKS[:4]] == ["passed", "passed", "not run", "not run"]
-    assert wrong.checks["whiteness"] == "failed"
+    assert not right.warnings and wrong.checks["whiteness"] == "failed"
     page, reason = (
         right.save(tmp_path).read_text("utf-8"),
         right.notes[codes(right.notes).index("not-checked")],
@@ -131,6 +131,13 @@ def test_an_unfinished_estimate_says_so_once_and_keeps_its_own_checks():
     assert "unfinished" in headline(result) and result.checks["acceptance"] == "not run"
     other = given(y, converged=False)
     assert other.to_dict()["unfinished"] is False and other.warning_codes == ["not-converged"]
+
+
+def test_a_memory_that_was_asked_for_and_is_exactly_zero_counts_as_fitted():
+    zero = qrbench.Extension(Q_memory=0.0)
+    model = WALK | {"extensions": {"Q_memory": True}}
+    result = given(LEVEL + NOISE[1], model, extension=zero, adopted=zero, white=True)
+    assert result.to_dict()["extension"] == {"Q_memory": 0} and not result.warnings
 
 
 def test_only_coarse_rounding_is_named():

@@ -71,6 +71,7 @@ class EmStudent(Method):
             text = "The observation errors show no tails heavier than a Gaussian's."
             found.findings.append(Coded("no-extension", text))
             return found
+        found.warnings = []  # they are about that log-likelihood
         found.extension = Extension(R_tails=nu, outliers_apart=apart, R=found.R.scaled(1 - 2 / nu))
         text = f"The observation errors are taken as Student's t with {nu:.3g} degrees of freedom."
         found.findings.append(Coded("r-tails", text))

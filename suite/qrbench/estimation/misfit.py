@@ -221,7 +221,7 @@ def _left_out(skipped: dict[int, dict[str, str]], labels: Labels) -> Iterator[Co
     sensors: dict[tuple[str, str], list[int]] = {}
     for i, reasons in skipped.items():
         for reason in dict.fromkeys(reasons.values()):
-            names = ", ".join(name for name in reasons if reasons[name] == reason)
+            names = " or ".join(name for name in reasons if reasons[name] == reason)
             sensors.setdefault((names, reason), []).append(i)
     for (names, reason), some in sensors.items():
         whose = f" of {labels.sensors(some)}" * (len(some) < len(skipped))

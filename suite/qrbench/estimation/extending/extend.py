@@ -38,14 +38,14 @@ def extend(problem: Problem, estimate: Estimate, rng: np.random.Generator | int 
     checks.instance(estimate, Estimate, "The estimate")
     estimate = replace(estimate, findings=[], warnings=[*estimate.warnings], extension_stderr={}, white=True)
     wishes = dict(problem.extensions or {})
-    allowed = [kind for kind in EXTENSIONS if wishes.get(kind, True)]
-    drifts = "drift" in allowed and (problem.drifts or "drift" in wishes)
-    if drifts:  # which goes only with a bias
-        allowed = [kind for kind in allowed if kind in (*BIASES, "drift", *wishes)]
+    drifts = wishes.get("drift", problem.drifts)
     if rounded:
         estimate.warnings += [not_fitted(kind, _ROUNDED) for kind in TAILS if wishes.get(kind)]
         estimate.findings.append(Coded("not-tested", f"Tails were not tested, as {_ROUNDED}."))
-        allowed = [kind for kind in allowed if kind not in TAILS and (kind != "drift" or drifts)]
+        wishes |= dict.fromkeys(TAILS, False) | ({} if drifts else {"drift": False})
+        problem = problem.replace(extensions=wishes)
+    # A drift goes only with a bias.
+    allowed = [kind for kind in EXTENSIONS if wishes.get(kind, not drifts or kind in (*BIASES, "drift"))]
     asked, selection = [kind for kind in allowed if kind in wishes and kind != "drift"], None
     if set(allowed) - {"drift"}:
         try:

@@ -68,10 +68,11 @@ class Selection:
         """Whether or not the data ask for it, as long as they can show it."""
         for other in set(BIASES) - {kind} if kind in BIASES else ():  # to learn whether it would show
             list(self.candidates.starts(other, base))
-        fits = [self._best(kind, start, far=True) for start in self.candidates.starts(kind, base)]
-        if not fits:
+        if not (starts := list(self.candidates.starts(kind, base))):
             return base
-        best = max(fits, key=_merit)
+        # No memory can be a saddle, where a little of it does just what a change in Q and R would.
+        starts += filter(None, [self.candidates.far_start(kind, starts[0])] if kind == "Q_memory" else [])
+        best = max((self._best(kind, start, far=True) for start in starts), key=_merit)
         self.unsupported += [kind] * (not self._supported(kind, best, base))
         return self._reshaped(kind, best)
 
