@@ -64,6 +64,12 @@ def test_a_tiny_state_under_a_large_offset(tiny):
     assert_allclose(Function(lambda x: F @ x + 288, 2, 2).jacobian([tiny, -tiny]), F, atol=1e-6)
 
 
+@pytest.mark.parametrize("unit", [1.0, 1e-3, 1e-6])
+def test_a_bend_at_the_origin_in_small_units(unit):
+    model = Function(lambda x: F @ x + unit * np.tanh(x / unit), 2, 2)
+    assert_allclose(model.jacobian([0, 0]), F + np.eye(2), atol=1e-3)
+
+
 def test_a_constant_and_a_clipped_variable_have_no_slope():
     model = Function(lambda x: np.array([1.0, min(x[1], 2.0), max(x[0], 0.99) ** 2]), 2, 3)
     assert_allclose(model.jacobian([1, 2.01]), [[0, 0], [0, 0], [2, 0]], atol=1e-8)

@@ -74,6 +74,7 @@ def search_steps(operator: Operator, state: Vector, directions: Matrix, out: Mat
         step = 0.25 * _reach(np.maximum(abs(state), least), directions)
         # A function may look straight from afar, and bend on the scale of the variable itself.
         short = 0.06 * _reach(np.where(state == 0, np.inf, abs(state)), directions)
+        short *= state.any()  # the origin, a usual prior mean, gives no scale at all: every step is tried
         best, doubt = np.full(out.shape, np.nan), np.full(out.shape, np.inf)
         before, done = best.copy(), np.zeros(out.shape, bool)
         for _ in range(_MOST_STEPS):
