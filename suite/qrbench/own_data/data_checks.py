@@ -26,7 +26,9 @@ _SMALLEST_RANGE, _LARGEST_VALUE = 1e-60, 1e60
 
 def check_names(data: Observations, source: ModelSource) -> None:
     """Before the model is built: it is not too large, a name means one thing, and sensors have an order."""
-    _check_limits(data, source.origin, *source.sizes)
+    (variables, sensors), seen = source.sizes, source.file.observations
+    computed = seen.function is not None or seen.networks is not None
+    _check_limits(data, source.origin, variables, data.values.shape[1] if computed else sensors)
     if data.unordered and not _sensors_are_alike(source.file):
         raise InputError(
             f"{data.source}: the order of the sensors {listed(data.names)} is not plain, and {source.origin} "
@@ -73,13 +75,14 @@ def _sensors_are_alike(file: ModelFile) -> bool:
 
 
 def _check_limits(data: Observations, origin: str, variables: int, sensors: int) -> None:
-    rows, columns = data.values.shape
-    if max(variables, sensors) > _LARGEST_MATRIX:
-        raise InputError(
-            f"{origin}: {variables:,} variables and {sensors or columns:,} sensors exceed the limit of "
-            f"{_LARGEST_MATRIX:,} each. From Python, qrbench.fit keeps larger Q and R in banded storage.",
-            code="too-large",
-        )
+    for count, noun in ((variables, "variables"), (sensors, "sensors")):
+        if count > _LARGEST_MATRIX:
+            raise InputError(
+                f"{origin}: {count:,} {noun} exceed the limit of {_LARGEST_MATRIX:,}. From Python, "
+                "qrbench.fit keeps larger Q and R in banded storage.",
+                code="too-large",
+            )
+    rows = len(data.values)
     if rows * variables > _MOST_STATE_VALUES:
         raise InputError(
             f"{data.source}: {rows:,} rows × {variables:,} state variables exceed the limit of "

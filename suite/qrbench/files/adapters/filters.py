@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from qrbench.errors import Coded, InputError
-from qrbench.files.adapters.structures import from_values
-from qrbench.files.adapters.translation import Tables, Translation, into_rows, offset, steady
+from qrbench.files.adapters.translation import Tables, Translation, from_values, into_rows, offset, steady
 from qrbench.files.model_file import Known
 from qrbench.files.model_file.matrices import covariance, numbers, shape_of, vector
 

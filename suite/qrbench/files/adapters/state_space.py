@@ -7,8 +7,15 @@ from typing import Any
 import numpy as np
 
 from qrbench.errors import Coded, InputError
-from qrbench.files.adapters.structures import from_parameters, from_values
-from qrbench.files.adapters.translation import Tables, Translation, into_rows, offset, steady
+from qrbench.files.adapters.translation import (
+    Tables,
+    Translation,
+    from_parameters,
+    from_values,
+    into_rows,
+    offset,
+    steady,
+)
 from qrbench.files.model_file import Known
 
 Matrices = dict[str, np.ndarray]  # the first axis is the row; it has length 1 where a matrix is constant

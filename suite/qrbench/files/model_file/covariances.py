@@ -2,13 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from qrbench.errors import InputError
-from qrbench.files.model_file.fields import grid_of, structure_of, written_guess
-from qrbench.files.model_file.matrices import Places, covariance, diagonal_matrix, require_dense
+from qrbench.files.model_file.matrices import (
+    Places,
+    covariance,
+    diagonal_matrix,
+    fitting_grid,
+    grid_of,
+    require_dense,
+    written_fields,
+)
 from qrbench.files.model_file.schema import STRUCTURE_KEYS, CovarianceTable, place
 from qrbench.numerics.covariance import (
     Banded,
@@ -89,11 +97,7 @@ def build_covariance(
         if initial is None:
             raise InputError(f'{key}.initial: structure "fixed" needs the value to hold.', code="missing")
         return CovarianceSpec(Fixed(initial), initial)
-    if initial is not None and not initial.diagonal().any():
-        raise InputError(
-            f'{key}.initial: no method can start from zero. To hold it, use structure = "fixed".',
-            code="bad-value",
-        )
+    _refuse_zero(initial, key)
     if kind == "scaled":
         return _scaled(table, initial, size, key, grid, places)
     if kind in ("full", "parametric"):
@@ -104,6 +108,14 @@ def build_covariance(
         places.require_order(f"{key}.structure", bool(table.periodic), even=kind == "homogeneous")
     with place(key):
         return CovarianceSpec(_structure(table, size), initial)
+
+
+def _refuse_zero(initial: Symmetric | None, key: str) -> None:
+    if initial is not None and not initial.diagonal().any():
+        raise InputError(
+            f'{key}.initial: no method can start from zero. To hold it, use structure = "fixed".',
+            code="bad-value",
+        )
 
 
 def _scattered(places: Places, key: str, periodic: bool) -> Structure:
@@ -158,21 +170,36 @@ def _scaled(
 
 def _fields(table: CovarianceTable, size: int, key: str, grid: Grid | None) -> CovarianceSpec:
     with place(key):
-        spec = CovarianceSpec(structure := structure_of(table, size, grid), None)
+        settings = {name: getattr(table, name) for name in ("smoothness", "length", "correlation")}
+        grid, shape = fitting_grid(table.grid, grid, size), table.shape or "gaussian"
+        spec = CovarianceSpec(structure := Fields(grid, shape, modes=table.modes or 0, **settings), None)
     if table.initial is None:
         return spec
     if isinstance(table.initial, Mapping) and "bands" not in table.initial:
-        initial = written_guess(table.initial, structure, f"{key}.initial")
+        initial = _written_guess(table.initial, structure, f"{key}.initial")
     else:
         initial = covariance(table.initial, size, f"{key}.initial")
         if len(initial.values) == size and not initial.operator:  # variances say nothing of a length
             initial = spec.first_guess(initial.values)
-    if not initial.diagonal().any():
-        raise InputError(
-            f'{key}.initial: no method can start from zero. To hold it, use structure = "fixed".',
-            code="bad-value",
-        )
+    _refuse_zero(initial, key)
     return CovarianceSpec(structure, structure.project(initial))
+
+
+def _written_guess(value: Mapping[str, Any], structure: Fields, key: str) -> Symmetric:
+    """A written covariance of fields, where what the structure says need not be said again."""
+    if twice := [kind for kind in structure.held if kind in value]:
+        raise InputError(
+            f"{key}.{twice[0]}: the structure holds it, so it takes no first guess.", code="conflict"
+        )
+    given: dict[str, Any] = {kind: held.tolist() or 0.0 for kind, held in structure.held.items()}
+    if "shape" not in value:
+        given |= {
+            "shape": structure.shape,
+            "smoothness": structure.smoothness if structure.shape == "matern" else None,
+        }
+    return written_fields(
+        {"length": structure.usual_length, **given, **value}, structure.size, key, structure.grid
+    )
 
 
 def _blocks(table: CovarianceTable, size: int, key: str, places: Places | None) -> CovarianceSpec:

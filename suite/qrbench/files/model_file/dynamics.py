@@ -6,10 +6,9 @@ from functools import lru_cache
 import numpy as np
 
 from qrbench.errors import InputError
-from qrbench.files.model_file import shapes
 from qrbench.files.model_file.functions import Code, build_function, probe_state
 from qrbench.files.model_file.matrices import require_dense, shape_of
-from qrbench.files.model_file.names import Entries, Scope, Values
+from qrbench.files.model_file.names import Entries, Scope, Values, as_matrix, as_tall, forcing_of
 from qrbench.files.model_file.schema import MAX_VARIABLES, ModelTable, place
 from qrbench.systems.continuous import discretise
 from qrbench.systems.noise import Noise
@@ -87,12 +86,12 @@ def _each_row(table: ModelTable, prior_mean: np.ndarray | None, scope: Scope, co
     G = _noise_matrix(table, first.inputs, scope)
     if "dt" not in getattr(first, "keywords", ()) or "dt" in scope.parameters:
         return lambda values: (step(values), Noise.of(G.at(values)) if G else None)
-    per_time, root = G or shapes.matrix(1.0, "model.step", first.inputs), np.sqrt(scope.rows("dt").dt)
+    per_time, root = G or as_matrix(1.0, "model.step", first.inputs), np.sqrt(scope.rows("dt").dt)
     return lambda values: (step(values), Noise.of(per_time.at(values), root))
 
 
 def _noise_matrix(table: ModelTable, size: int, scope: Scope) -> Entries | None:
-    return None if table.G is None else scope.bind(shapes.tall(table.G, "model.G", size, "variable"), 2)
+    return None if table.G is None else scope.bind(as_tall(table.G, "model.G", size, "variable"), 2)
 
 
 def _built_in(
@@ -140,7 +139,7 @@ def _linear(table: ModelTable, size: int | None, scope: Scope) -> Dynamics:
             "model: give F for a step a row, or A for continuous time, but not both.", code="conflict"
         )
     letter = "F" if table.A is None else "A"
-    F = shapes.matrix(getattr(table, letter), f"model.{letter}", size or 1)
+    F = as_matrix(getattr(table, letter), f"model.{letter}", size or 1)
     *by_row, n, width = F.base.shape
     if len(by_row) > 1 or n != width:
         raise InputError(
@@ -149,9 +148,9 @@ def _linear(table: ModelTable, size: int | None, scope: Scope) -> Dynamics:
     if table.size not in (None, n):
         raise InputError(f"model.size: it is {table.size}, but {letter} is {shape_of(F.base)}.")
     scope.bind(F, 2)
-    forcing, G = shapes.forcing(table, "model", "B", n, scope), _noise_matrix(table, n, scope)
+    forcing, G = forcing_of(table, "model", "B", n, scope), _noise_matrix(table, n, scope)
     if letter == "A":
-        return _continuous(F, G or shapes.matrix(1.0, "model.A", n), forcing, scope)
+        return _continuous(F, G or as_matrix(1.0, "model.A", n), forcing, scope)
     return lambda values: (
         Linear(F.at(values), forcing(values) if forcing else None),
         Noise.of(G.at(values)) if G else None,

@@ -8,9 +8,16 @@ import numpy as np
 from scipy import sparse
 
 from qrbench.errors import InputError
-from qrbench.files.model_file.fields import written_fields
-from qrbench.files.model_file.schema import Number, Positive, Size, Table, validate
-from qrbench.numerics.covariance import Symmetric, covariance_matrix
+from qrbench.files.model_file.schema import (
+    GridTable,
+    Number,
+    Positive,
+    Size,
+    Table,
+    place,
+    validate,
+)
+from qrbench.numerics.covariance import Fields, Symmetric, covariance_matrix
 from qrbench.numerics.covariance.shapes import SHAPES
 from qrbench.numerics.grid import Grid
 
@@ -174,3 +181,51 @@ def _exponential(table: Exponential, size: int, key: str, places: Places | None)
         places = Places(spacing * np.arange(size)[:, None], np.array([spacing * size]), key)
     assert places is not None
     return table.variance * np.exp(-places.distances(key, table.periodic) / table.length)
+
+
+class Written(Table):
+    shape: str
+    smoothness: Number | None = None
+    variance: Any
+    length: Any
+    correlation: Any = 0.0
+    variation: Any = None
+    grid: GridTable | None = None
+
+
+def grid_of(table: GridTable | None, otherwise: Grid | None) -> Grid | None:
+    return otherwise if table is None else Grid(table.shape, table.periodic, table.fields)
+
+
+def fitting_grid(table: GridTable | None, otherwise: Grid | None, size: int) -> Grid:
+    if (grid := grid_of(table, otherwise)) is None:
+        raise InputError(
+            "a covariance of fields needs a grid. It is for Q and the prior; where the model has no grid, "
+            "give Q.grid, as in { shape = [32, 64], periodic = true, fields = 2 }.",
+            code="missing",
+        )
+    if grid.size != size:
+        raise InputError(
+            f"the grid has {grid.size} variables, but the matrix has {size} rows.", code="bad-shape"
+        )
+    return grid
+
+
+def written_fields(value: Mapping[str, Any], size: int, key: str, grid: Grid | None) -> Symmetric:
+    """{shape, variance, length, ...}. The coefficients of one field's variation give the number of modes."""
+    table = validate(Written, value, key)
+    with place(key):
+        grid, modes, variation = fitting_grid(table.grid, grid, size), 0, table.variation or 0.0
+        if table.variation:
+            each = len(Fields(grid, modes=1).waves)
+            first = variation[0] if isinstance(variation, list) else variation
+            own = first if isinstance(first, list) else variation
+            if not isinstance(own, list) or len(own) % each:
+                raise InputError(
+                    f"the variation is a list of {each} numbers for each mode, or one a field.",
+                    code="bad-shape",
+                )
+            modes = len(own) // each
+        structure = Fields(grid, table.shape, smoothness=table.smoothness, modes=modes)
+        matrix = structure.covariance(table.variance, table.length, table.correlation, variation)
+    return covariance_matrix(matrix, size, key)

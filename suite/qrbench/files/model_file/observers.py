@@ -5,10 +5,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from qrbench.errors import InputError
-from qrbench.files.model_file import shapes
 from qrbench.files.model_file.functions import Code, build_function, probe_state
 from qrbench.files.model_file.matrices import numbers, shape_of
-from qrbench.files.model_file.names import Scope, Values
+from qrbench.files.model_file.names import Scope, Values, as_list, as_matrix, forcing_of
 from qrbench.files.model_file.networks import build_networks
 from qrbench.files.model_file.schema import ObservationsTable, Range, validate
 from qrbench.numerics.grid import Grid
@@ -47,10 +46,10 @@ def build_observer(
         indices = _indices(table, size)
         chosen, forcing = (
             Selection(size, indices),
-            shapes.forcing(table, "observations", "D", len(indices), scope),
+            forcing_of(table, "observations", "D", len(indices), scope),
         )
         return lambda values: Linear(chosen.sparse, forcing(values)) if forcing else chosen, indices
-    H = shapes.matrix(table.H, "observations.H", size)
+    H = as_matrix(table.H, "observations.H", size)
     if H.base.ndim > 3 or H.base.shape[-1] != size:
         raise InputError(
             f"observations.H: it needs a row for each sensor and {size} column(s), one for each state "
@@ -59,7 +58,7 @@ def build_observer(
         )
     scope.bind(H, 2, by_sensor=True)
     seen = abs(H.base).reshape(-1, *H.base.shape[-2:]).max(axis=0) > 0
-    forcing = shapes.forcing(table, "observations", "D", len(seen), scope)
+    forcing = forcing_of(table, "observations", "D", len(seen), scope)
     observed = seen.argmax(axis=1) if (seen.sum(axis=1) == 1).all() else None
     return lambda values: Linear(H.at(values), forcing and forcing(values)), observed
 
@@ -68,7 +67,7 @@ def reported_errors(table: ObservationsTable, sensors: int, scope: Scope) -> np.
     """Each value's standard deviation, by row."""
     if table.errors is None:
         return None
-    entries = shapes.listed(table.errors, "observations.errors", sensors)
+    entries = as_list(table.errors, "observations.errors", sensors)
     if unknown := [name for name in entries.names if name in scope.parameters]:
         raise InputError(f"observations.errors: {unknown[0]!r} is a parameter; R is their unknown factor.")
     rows = len(scope.rows(entries.key).clock)

@@ -1,21 +1,13 @@
 """Reading TOML as editors and shells really save it."""
 
-import codecs
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from qrbench.errors import InputError
+from qrbench.files.encodings import unicode_encoding
 
 MAX_BYTES = 32 * 2**20
-
-# UTF-32 comes first: its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def read_text(path: Path) -> str:
@@ -27,7 +19,7 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: cannot read the file ({error.strerror}).", code="unreadable") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path}: the file may have at most {MAX_BYTES // 2**20} MB.")
-    for encoding in _encodings(raw):
+    for encoding in [marked] if (marked := unicode_encoding(raw)) else ["utf-8", "cp1252"]:
         try:
             text = raw.decode(encoding)
         except UnicodeDecodeError:
@@ -37,15 +29,6 @@ def read_text(path: Path) -> str:
     raise InputError(
         f"{path}: this is not a text file in a known encoding. Save it as UTF-8.", code="unsupported"
     )
-
-
-def _encodings(raw: bytes) -> tuple[str, ...]:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return (encoding,)
-    if b"\0" in raw[:2]:
-        return ("utf-16-be" if raw[0] == 0 else "utf-16-le",)
-    return ("utf-8", "cp1252")
 
 
 def parse(text: str, origin: str) -> dict[str, Any]:

@@ -8,12 +8,11 @@ import numpy as np
 from qrbench.errors import InputError, counted
 from qrbench.files.observations import labels, limits
 from qrbench.files.observations.cells import is_missing, is_number
-from qrbench.files.observations.clock import clock_by_row, clock_from_times
 from qrbench.files.observations.long_form import LongForm, long_columns
 from qrbench.files.observations.numbers import decimal_mark, mask_fill_values, read_numbers
 from qrbench.files.observations.series import Observations
 from qrbench.files.observations.table import ReadOptions, Table, matching, name_key, shorten
-from qrbench.files.observations.time_axis import show_time, time_axis
+from qrbench.files.observations.time_axis import clock_by_row, clock_from_times, show_time, time_axis
 from qrbench.files.observations.time_columns import (
     calendar_parts,
     find_time_columns,

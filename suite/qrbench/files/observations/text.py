@@ -1,6 +1,5 @@
 """Delimited text: its encoding, its comment lines and its separator."""
 
-import codecs
 import csv
 import io
 import re
@@ -10,18 +9,12 @@ from itertools import islice
 import numpy as np
 
 from qrbench.errors import InputError
+from qrbench.files.encodings import unicode_encoding
 from qrbench.files.observations import limits
 from qrbench.files.observations.cells import is_value, is_words
 from qrbench.files.observations.layout import SAMPLE_ROWS, Row, build_table, usual_width
 from qrbench.files.observations.table import ReadOptions, Table, shorten
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _CODE_PAGES = (
     "cp1252",
     "cp1250",
@@ -73,10 +66,7 @@ def _ends_early(cells: np.ndarray) -> bool:
 
 
 def _decode(source: str, data: bytes, options: ReadOptions) -> tuple[str, str | None]:
-    encoding = options.encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    start = data[:4096]
-    if encoding is None and start.count(0) > len(start) // 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    encoding = options.encoding or unicode_encoding(data)
     note = None
     try:
         text = data.decode(encoding or "utf-8")
