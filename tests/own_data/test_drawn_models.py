@@ -34,6 +34,7 @@ class Drawn:
         has |= {key: bool(rng.random() < 0.35) for key in SWITCHES}
         if "step" in has["model"] or has["sensors"] == "function" or has["filter"] != "ekf" or has["angles"]:
             has["prior"] = "given"
+        has["R"] = "diagonal" if has["Q"] == has["R"] == "fixed" else has["R"]
         has["repeats"] &= has["extension"] not in ("bias", "R_memory")
         self.A = np.array([[-0.3, 0.3], [-0.2, -0.4]]) + rng.uniform(-0.1, 0.1, (N, N))
         self.H = np.array([[1.0, 0.3], [-0.4, 1.0], [0.7, 0.6]]) + rng.uniform(-0.2, 0.2, (P, N))
