@@ -11,7 +11,8 @@ from qrbench.assimilation.limits import LARGEST_DENSE
 from qrbench.assimilation.smoothers import KalmanSmoother, Smoother, checked_smoother
 from qrbench.errors import BudgetError, Coded, DivergedError, InputError
 from qrbench.estimation.few_members import warn_of_few_members
-from qrbench.estimation.optimisers.cap import pass_cap
+from qrbench.estimation.optimisers.cap import FEWEST_PASSES, pass_cap
+from qrbench.estimation.optimisers.maxima import Maxima
 from qrbench.estimation.optimisers.newton import MOST_PARAMETERS, Newton
 from qrbench.estimation.optimisers.scoring import Scoring
 from qrbench.estimation.optimisers.squarem import squarem
@@ -35,10 +36,13 @@ def climb(
     start: tuple[Symmetric, Symmetric] | None = None,
     iterations: int | None = None,
     tol: float | None = None,
+    restarts: bool = True,
 ) -> Estimate:
     """The fixed point of EM on this smoother, to `tol` standard errors, in at most `iterations` passes.
 
     Where the problem has parameters of its own it is the filter's maximum, and `iterations` counts steps.
+    With `restarts` it then looks for other maxima too, and returns the highest. Of several that fit alike
+    it returns the one nearest the parameters' starting values, and lists them all in a warning.
     """
     problem = checked_smoother(smoother).given
     start = problem.covariances(*start or (problem.Q0, problem.R0))
@@ -59,6 +63,10 @@ def climb(
         return estimate
     newton = (Scoring if scoring else Newton)(problem, smoother)
     estimate = newton.run(*start, iterations, tol)
+    # A climb that its cap has cut short is no maximum to compare others with.
+    ended = estimate.converged or estimate.passes < iterations or iterations >= FEWEST_PASSES
+    if checks.flag(restarts, "restarts") and isinstance(newton, Scoring) and ended:
+        newton, estimate = _restarted(newton, estimate, start, iterations, tol)
     with suppress(BudgetError):
         if not (newton.exact or estimate.converged) and (left := iterations - estimate.passes - 1) >= 3:
             rest = squarem(
@@ -68,6 +76,17 @@ def climb(
         newton.add_uncertainty(estimate, *pair(estimate, problem))
     estimate.passes += newton.cost - newton.passes
     return estimate
+
+
+def _restarted(
+    first: Scoring, estimate: Estimate, start: tuple[Symmetric, Symmetric], iterations: int, tol: float
+) -> tuple[Scoring, Estimate]:
+    maxima = Maxima(first, estimate, first.parameters.of(*start))
+    maxima.search(iterations, tol)
+    chosen, found = maxima.nearest()
+    found = found if chosen is first else joined(estimate, found)
+    found.passes = chosen.passes + maxima.cost - chosen.cost  # `climb` adds the chosen one's other passes
+    return chosen, found
 
 
 def _short_of_kalman_passes(problem: Problem) -> bool:

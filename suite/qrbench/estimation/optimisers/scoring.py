@@ -10,6 +10,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from qrbench.assimilation.estimate import Estimate
 from qrbench.assimilation.smoothers import Smoother
 from qrbench.assimilation.smoothers.passes import Predictions
 from qrbench.errors import DivergedError, InputError
@@ -36,11 +37,26 @@ class Scoring(Newton):
     def cost(self) -> int:
         return self.filter_passes
 
+    @property
+    def last(self) -> Point:
+        """Where `run` ended."""
+        return self._last
+
+    @property
+    def on_ridge(self) -> bool:
+        """Whether the observations leave a combination of the unknowns open there."""
+        return bool(np.linalg.eigvalsh(unit_diagonal(self._last.information)[0])[0] < _FLAT)
+
+    def run_from(self, theta: Vector, iterations: int, tol: float) -> Estimate:
+        """As `run`, with the constants too starting from θ."""
+        self.parameters.guesses = self.parameters.constants(theta) or {}
+        return self.run(*self.parameters.matrices(theta), iterations, tol)
+
     def constants_score(self, theta: Vector) -> list[float]:
-        centre = self._predict(theta)
+        centre = self.predict(theta)
         return [self.slope(theta, i, centre)[0] for i in range(len(theta))[self.parameters.rest]]
 
-    def _predict(self, theta: Vector) -> Predictions:
+    def predict(self, theta: Vector) -> Predictions:
         self.filter_passes += 1
         self._latest = self._latest.at(self.parameters.constants(theta))
         found = self._latest.predict(*self.parameters.matrices(theta))
@@ -53,13 +69,13 @@ class Scoring(Newton):
         moved[i] += step
         if self.parameters.lower[i] <= moved[i] <= self.parameters.upper[i]:
             with suppress(DivergedError, InputError):  # outside the domain of a user's function
-                return self._predict(moved)
+                return self.predict(moved)
         return None
 
     def evaluate(self, theta: Vector) -> Point:
         self.passes += 1
         try:
-            centre = self._predict(theta)
+            centre = self.predict(theta)
         except InputError as error:
             if self.passes == 1:
                 raise

@@ -20,6 +20,9 @@ from qrbench.systems.variational import STATIC
 BATCHES = 32
 # How fast the inflation follows the probes, in each cycle, and its range.
 _INFLATION_RATE, _LEAST_INFLATION, _MOST_INFLATION = 0.03, 0.9, 4.0
+# A variable is spared the inflation once its variance is this many times its probes' peak. That peak fades
+# by the factor below in each cycle, and is trusted after so many cycles.
+_OVERSPREAD, _FADING, _WATCHED = 3.0, 0.99, 30
 
 
 class Batch(NamedTuple):
@@ -54,7 +57,7 @@ class Sweep:
     ) -> None:
         self.f, self.space, self.pairs, self.layout, self.theta = f, space, pairs, layout, theta
         self.vectors = Vectors(f, space, layout, theta, rng)
-        self.spread = spread
+        self.spread, self.peaks = spread, np.zeros(len(f.mean))
         self.calibrates = f.ensemble and f.scheme not in STATIC
 
     def move(self, theta: Vector) -> None:
@@ -84,6 +87,7 @@ class Sweep:
             whiten(f.S, own)
             row[:, 0], row[:, 1:2], (row[:, 2:], variances) = f.seen, own, self.vectors.analyse()
             if self.calibrates and not f.fresh[f.time]:
+                self._withhold()
                 self._calibrate(self.spread * variances)
             newest, rows = f.cycle % len(past), [f.time, *rows[: pairs.lags]]
             row.take(right, axis=1, out=past[newest], mode="clip")
@@ -100,6 +104,21 @@ class Sweep:
         if (spread := weights @ f.HPH.values[diagonal]) > 0:
             change = 1 + _INFLATION_RATE * (min(float(weights @ variances / spread), 5.0) - 1)
             f.inflation = min(max(f.inflation * change, _LEAST_INFLATION), _MOST_INFLATION)
+
+    def _withhold(self) -> None:
+        """Take the inflation back where the spread has outgrown the error.
+
+        Where no analysis draws the members together, it compounds until the model blows up.
+        """
+        f, errors = self.f, self.vectors.errors[:, self.layout.whole]
+        self.peaks = np.maximum(_FADING * self.peaks, np.einsum("ij,ij->i", errors, errors) / errors.shape[1])
+        if f.cycle < _WATCHED or f.inflation <= 1:
+            return
+        anomalies, limit = f.members - f.mean[:, None], _OVERSPREAD * self.peaks
+        variances = np.einsum("ij,ij->i", anomalies, anomalies) / (anomalies.shape[1] - 1)
+        if len(over := np.flatnonzero((variances > limit) & (limit > 0))):
+            share = np.minimum(variances[over] / limit[over] - 1, 2.0)  # by degrees, to leave no edge
+            f.members[over] += anomalies[over] * (f.inflation ** (-share / 2) - 1)[:, None]
 
     def _batch(self, sums: Matrix, cycles: int) -> Batch:
         counts, data, moments = sums[:, 0].copy(), sums[:, 1], sums[:, 2:] @ self.layout.mix
