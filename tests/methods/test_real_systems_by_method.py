@@ -7,7 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qrbench
+from linear_cases import simulate
 from qrbench import Diagonal, Linear, NotApplicableError
+from qrbench.assimilation.estimate import pair
 from qrbench.toolkit import Filter, analyse, forecast
 
 STEPS = 160
@@ -193,3 +195,15 @@ def test_a_method_that_ignores_the_row_is_found_out():
 
     found = differences(Careless(), plain("ekf", gaps=True))
     assert found["input"] < 1e-6 and min(found["offsets"], found["angles"], found["flipping variables"]) > 1
+
+
+@pytest.mark.parametrize("name", sorted(set(METHODS) - {"auto", "state-augmentation", "bayes-particle"}))
+def test_a_very_wide_prior_changes_little(name):
+    """Two sensors see three variables, so the prior still rules the second row.
+
+    Of the methods left out, two differ by more than this from seed to seed.
+    """
+    problem = simulate(200, 1002, members=30, Q_structure=Diagonal(3), R_structure=Diagonal(2))[0]
+    wide, usual = (qrbench.fit(loaded(name), problem.replace(prior_cov=v), 1) for v in (1e11, 10.0))
+    for a, b in zip(pair(wide, problem), pair(usual, problem)):
+        assert a.diagonal().mean() == pytest.approx(b.diagonal().mean(), rel=0.25)

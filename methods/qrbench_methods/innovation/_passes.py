@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrbench import DivergedError, Estimate, Method, Problem, Symmetric
+from qrbench import Coded, DivergedError, Estimate, Method, Problem, Symmetric
 from qrbench.toolkit import (
     Filter,
     Flags,
@@ -21,7 +21,7 @@ from qrbench.toolkit import (
     pass_cap,
     unit_weights,
 )
-from qrbench_methods._systems import settled
+from qrbench_methods._systems import averaged
 from qrbench_methods.innovation._diagnostics import LEAST_INFLATION
 
 # Inflation compounds from cycle to cycle, and twice too much can blow up an unobserved variable.
@@ -102,13 +102,13 @@ class Iterated(Method):
                 break
         if not converged and iterations > 1:
             inflation = max(inflation, survived)  # no pass has tried the last deflation
-        notes = []
+        notes: list[str] = []
         if ceiling < np.inf:
-            notes.append(
-                f"The filter diverged with more inflation than {ceiling:.3g}, so it was held to that."
-            )
+            text = f"The filter diverged with more inflation than {ceiling:.3g}, so it was held to that."
+            notes.append(Coded("at-bound", text))
         if floor > LEAST_INFLATION:
-            notes.append(f"Deflation lost the truth, so the inflation was kept above {floor:.3g}.")
+            text = f"Deflation lost the truth, so the inflation was kept above {floor:.3g}."
+            notes.append(Coded("lost-track", text))
         return Estimate(
             R=R,
             inflation=float(inflation),
@@ -118,12 +118,6 @@ class Iterated(Method):
             repaired=repaired,
             notes=notes,
         )
-
-
-def averaged(problem: Problem) -> Flags:
-    """The rows that enter time means. The first analyses tell of the prior."""
-    cycles = (~np.isnan(problem.observations).all(axis=1)).cumsum()
-    return settled(problem) & (cycles > min(problem.cycles // 10, 20))
 
 
 class Means(Struct):

@@ -12,7 +12,8 @@ from qrbench.toolkit import (
     linalg,
     unit_weights,
 )
-from qrbench_methods.innovation._passes import Diagnosis, Iterated, averaged
+from qrbench_methods._systems import averaged
+from qrbench_methods.innovation._passes import Diagnosis, Iterated
 
 
 class DesroziersIvanov(Iterated):

@@ -6,6 +6,7 @@ import numpy as np
 
 from qrbench import Coded, Estimate, Method, Problem, Symmetric
 from qrbench.toolkit import ParticleSmoother, check_limits, history_row, maximise, pass_cap, relative_change
+from qrbench_methods._systems import narrowed
 
 _LARGEST_STATE = 200
 # Where a sweep renews less of the trajectory than this, the iterates stand still without having converged.
@@ -26,7 +27,8 @@ class EmParticle(Method):
     Deviations. Where H is constant, `proposal="auto"` takes the optimal proposal, not the authors' bootstrap
     filter, which with many observed variables never leaves its first trajectory. The first sweep is
     unconditional. The first state is held too and resampling is multinomial, as the proof of invariance asks.
-    The errors of missing values are drawn given the others in their row.
+    The errors of missing values are drawn given the others in their row. A very wide prior is drawn in
+    around the Kalman smoother's first state, as no particle would fall near it.
 
     Limits. The cap can fall short with many steps between observations: Q is then still on its way from the
     first guess, and the estimate is marked as not converged. With many variables and Q well below R, no
@@ -37,7 +39,7 @@ class EmParticle(Method):
     """
 
     name = "em-particle"
-    revision = 2
+    revision = 3
     family = "likelihood"
     mark = "improved"
     source = "Chau, Ailliot, Monbet and Tandeo, Discrete Contin. Dyn. Syst. S, doi:10.3934/dcdss.2022054"
@@ -74,7 +76,7 @@ class EmParticle(Method):
         check_limits(iterations, self.tol)
         suitable = "optimal" if problem.observe.constant else "bootstrap"
         proposal = suitable if self.proposal == "auto" else self.proposal
-        smoother = ParticleSmoother(problem, rng, self.members, self.trajectories, proposal)
+        smoother = ParticleSmoother(narrowed(problem), rng, self.members, self.trajectories, proposal)
         Q, R = averages = problem.Q0, problem.R0
         sweeps: list[Any] = []
         history, converged = [history_row(0, Q, R)], False

@@ -20,8 +20,7 @@ from qrbench.toolkit import (
     perturb,
     unit_weights,
 )
-from qrbench_methods._systems import require_still_sensors
-from qrbench_methods.innovation._passes import averaged
+from qrbench_methods._systems import averaged, require_still_sensors
 
 _FIRST_STEP = float(np.log(2))
 _WIDEST = float(np.log(1e3))

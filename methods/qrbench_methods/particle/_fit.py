@@ -10,7 +10,7 @@ from qrbench_methods._systems import constant_H
 _MOST_COUPLED = 2000
 
 
-class Fit(Struct):
+class SmoothedQ(Struct):
     """Least squares for Q's structure. What H does not see of Q stays at the first guess."""
 
     project: Linear  # Q's entries -> those of H Q Hᵀ
@@ -81,7 +81,7 @@ def _along_diagonals(
 
 
 @kernel
-def adopt_observed(fit: Fit, HQH: Vector, Q: Covariance) -> None:
+def adopt_observed(fit: SmoothedQ, HQH: Vector, Q: Covariance) -> None:
     linalg.apply(fit.gather, HQH, fit.gathered)
     linalg.apply(fit.invert, fit.gathered, Q.cells)
     linalg.add(fit.offset, 1.0, Q.cells)

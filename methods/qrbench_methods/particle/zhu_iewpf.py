@@ -16,8 +16,8 @@ from qrbench.toolkit import (
     next_observation,
     rate,
 )
-from qrbench_methods._systems import constant_H, settled
-from qrbench_methods.particle._fit import Fit, adopt_observed
+from qrbench_methods._systems import constant_H, narrowed, settled
+from qrbench_methods.particle._fit import SmoothedQ, adopt_observed
 
 _MANY_VARIABLES = 20
 
@@ -37,7 +37,8 @@ class ZhuIewpf(Method):
     is corrected by the unexplained innovation covariance over tr(Σ M Q Mᵀ) / tr Q. Q is fitted to
     H Q Hᵀ in its structure; what neither H, the structure nor the window reaches stays at the first
     guess. An indefinite estimate is repaired. The paper's own remedy for a large R, C - R - 1.5 V
-    before cycle `delay`, is `early_weight=1.5`.
+    before cycle `delay`, is `early_weight=1.5`. A very wide prior is drawn in around what the first few
+    observations say.
 
     Limits. R is taken as known, so an error in R goes into Q, with the opposite sign: where R is unknown and
     far above Q, the estimate can be worse than the first guess. The spread must be right, and equal weights
@@ -82,9 +83,9 @@ class ZhuIewpf(Method):
         if self.delay < 0 or self.radius < 0 or self.window < 1:
             raise InputError(f"{self.name} needs delay >= 0, radius >= 0 and window >= 1.")
         branch = _suitable_branch(problem) if self.branch == "auto" else self.branch
-        f = EqualWeights(problem, rng, self.members, branch)
+        f = EqualWeights(narrowed(problem), rng, self.members, branch)
         V = Symmetric(f.proposal.S.matrix.envelope)
-        fit = Fit(problem, f.Q, V, self.window, self.radius)
+        fit = SmoothedQ(problem, f.Q, V, self.window, self.radius)
         mean = fit.project(f.Q.values)
         schedule = Schedule(problem, self.speed, patience=1.0)
         _run(f, fit, schedule, self.delay, self.early_weight, self.unbiased, settled(problem), V, mean)
@@ -108,7 +109,7 @@ def _suitable_branch(problem: Problem) -> str:
 @kernel
 def _run(
     f: EqualWeights,
-    fit: Fit,
+    fit: SmoothedQ,
     schedule: Schedule,
     delay: int,
     early_weight: float,
