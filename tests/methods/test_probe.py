@@ -23,6 +23,8 @@ from qrbench import (
     fit,
     load_method,
 )
+from qrbench.errors import codes
+from qrbench.toolkit import Probes
 
 PROBE = load_method("probe")
 
@@ -105,14 +107,14 @@ def test_on_a_linear_problem_it_is_near_the_likelihood_and_its_errors():
 def test_it_says_what_the_data_cannot_separate():
     white = twin(qrbench.Linear(np.zeros((2, 2))), Selection(2, [0]), 1.0, 1.0, 300, Q_structure=Diagonal(2))
     estimate = fit(PROBE, white, 0)
-    assert "cannot separate Q[1,1], R[scale]" in estimate.warnings[0]
-    assert "say little of Q[2,2]" in estimate.warnings[1]
+    assert codes(estimate.warnings) == ["not-identified", "hardly-identified"]
+    assert "Q[1,1], R[scale]" in estimate.warnings[0] and "Q[2,2]" in estimate.warnings[1]
     assert estimate.Q_stderr.diagonal()[1] == np.inf
 
 
 def test_it_warns_when_the_budget_leaves_no_time_to_settle():
     estimate = fit(PROBE, lorenz(40, 100, Q0=0.002, budget=2), 0)
-    assert not estimate.converged and "Q[scale]" in estimate.warnings[0]
+    assert not estimate.converged and codes(estimate.warnings)[0] == "not-settled"
 
 
 def test_a_variance_comes_back_from_a_first_guess_near_zero():
@@ -159,8 +161,8 @@ def test_the_online_form_follows_a_jump():
 @pytest.mark.parametrize("name", ["em-enks", "em-online"])
 def test_likelihood_methods_warn_only_where_members_are_few(name):
     method = load_method(name).with_settings({"iterations": 2} if name == "em-enks" else {})
-    assert "10 members are few" in " ".join(fit(method, lorenz(40, 30), 0).warnings)
-    assert "members are few" not in " ".join(fit(method, lorenz(40, 30, members=40), 0).warnings)
+    assert "few-members" in codes(fit(method, lorenz(40, 30), 0).warnings)
+    assert "few-members" not in codes(fit(method, lorenz(40, 30, members=40), 0).warnings)
 
 
 def test_auto_warns_where_members_are_few_and_probes_cannot_help():
@@ -172,7 +174,7 @@ def test_auto_warns_where_members_are_few_and_probes_cannot_help():
 def test_on_a_double_well_probe_warns_and_auto_removes_the_gaussian_bias():
     well = qrbench.Function(lambda x: 1.5 * np.tanh(2 * x), 1, 1, vectorised=True)
     problem = twin(well, Selection(1, [0]), 0.4, 1.5, 800, filter="enkf")
-    assert "strongly nonlinear" in " ".join(fit(PROBE, problem, 0).warnings)
+    assert "strongly-nonlinear" in codes(fit(PROBE, problem, 0).warnings)
     assert fit(load_method("em-eks"), problem, 0).Q.values[0] > 0.6
     assert fit(load_method("auto"), problem, 0).Q.values[0] == pytest.approx(0.4, rel=0.3)
 
@@ -208,9 +210,32 @@ def test_a_probe_that_strays_between_sparse_sensors_does_not_blow_the_filter_up(
     within_errors(problem, fit(PROBE, problem, replicate), [0.01, 0.25], 0.6)
 
 
-@pytest.mark.parametrize(("replicate", "stuck"), [(20, True), (21, False)])
-def test_the_online_form_warns_where_a_variance_of_r_has_stuck_at_zero(replicate, stuck):
-    twin = qrbench.scenarios()["l63-joint"].with_overrides({"window": 1000}).simulate(1001, replicate)
-    found = fit(load_method("probe-online"), twin.problem, replicate)
-    assert (found.Q.diagonal().mean() > 10 * twin.Q.diagonal().mean()) == stuck
-    assert any("R[1,1] ended near zero" in warning for warning in found.warnings) == stuck
+def test_the_online_form_does_not_stick_with_a_full_r():
+    twin = qrbench.scenarios()["l63-joint"].with_overrides({"window": 1000}).simulate(1001, 20)
+    found = fit(load_method("probe-online"), twin.problem, 20)
+    assert_allclose(found.R.diagonal(), twin.R.diagonal(), 0.25)
+    assert found.Q.diagonal().mean() < 3 * twin.Q.diagonal().mean() and not found.warnings
+
+
+def test_the_online_form_warns_where_a_variance_of_r_is_near_zero():
+    problem = simulate(100)[0].replace(R0=[1e-4, 1e-4])
+    probes = Probes(problem, 0)
+    for batch in probes.sweep(24):
+        probes.follow(batch)
+    assert "stuck-at-zero" not in codes(probes.result().warnings)
+    probes.theta[-3:-1] = 1e-12, 0.0
+    assert "stuck-at-zero" in codes(probes.result().warnings)
+
+
+def test_inflation_does_not_build_up_where_no_sensor_reaches():
+    """Ten members need inflation for the observed variables. The others are neutral, and would keep it."""
+    n, seen = 40, np.arange(20)
+    model = qrbench.Linear(np.diag(np.where(np.arange(n) < 20, 0.99, 0.999)))
+    rng = np.random.default_rng(1000)
+    y = model.trajectory(np.zeros(n), 0.1 * rng.normal(size=(300, n)))[:, seen] + rng.normal(size=(300, 20))
+    fields = {"members": 10, "filter": "denkf", "localisation": Localisation(3.0, np.arange(n), seen)}
+    problem = qrbench.Problem(
+        model, Selection(n, seen), y, np.zeros(n), 0.1, 0.01, 1.0, Scalar(n), Scalar(20), **fields
+    )
+    found = fit(load_method("probe-online"), problem.replace(keep_states=True), 0)
+    assert np.median(found.states.variance[-1, 30:]) < 10 * 300 * 0.01

@@ -77,7 +77,6 @@ def test_restarts_can_be_turned_off_and_keep_within_a_budget():
     once = climb(smoother(problem), restarts=False)
     assert once.parameters["theta"] > 1 and not once.warnings
     method = qrbench.load_method("em-fast")
-    free = qrbench.fit(method, problem)
-    budget = 0.4 * free.model_steps / problem.pass_cost
-    held = qrbench.fit(method, problem.replace(budget=budget))
-    assert once.passes < held.passes < free.passes and held.loglik == pytest.approx(free.loglik)
+    free = qrbench.fit(method, problem.replace(budget=1e6))
+    held = qrbench.fit(method, problem.replace(budget=0.5 * free.model_steps / problem.pass_cost))
+    assert once.passes < held.passes < 0.45 * free.passes and held.loglik == pytest.approx(free.loglik)

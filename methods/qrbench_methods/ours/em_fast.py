@@ -20,11 +20,12 @@ class EmFast(Method):
     definite and is checked against the likelihood, and Anderson mixing speeds up the last ones. `tol` is
     in standard errors. SQUAREM takes over where such steps keep failing, and past 200 variables or 300
     parameters, where there are no standard errors. A system's own parameters are estimated with Q and R by
-    Fisher scoring, on differences of the filter's predictions.
+    Fisher scoring, on differences of the filter's predictions. It then restarts from a few other points, and
+    lists the answers that fit alike.
     """
 
     name = "em-fast"
-    revision = 3
+    revision = 4
     family = "ours"
     source = "This project, after Gilmour, Thompson and Cullis (1995) and Varadhan and Roland (2008)"
     source_checked = "Dense formulas. The equations were derived here."

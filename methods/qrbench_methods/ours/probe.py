@@ -22,12 +22,12 @@ class Probe(Method):
     `passes` is the cost, in passes of the ensemble: 6 with two parameters and otherwise 10, or more where the
     parameters are many beside the members. `lags` counts observed rows: 8 to 40, by the number of sensors.
 
-    It warns where the system is strongly nonlinear, as Q may then be far off. Its inflation is one number, so
-    spread can build up in a large region without sensors until the model blows up.
+    It warns where the system is strongly nonlinear, as Q may then be far off. The inflation is one number,
+    but is withheld from variables whose spread has outgrown their error, as in a region without sensors.
     """
 
     name = "probe"
-    revision = 3
+    revision = 4
     family = "ours"
     source, source_checked, needs = _SOURCE, _CHECKED, _NEEDS
     cost = "six to ten passes of the ensemble"
@@ -61,13 +61,13 @@ class Probe(Method):
 class ProbeOnline(Method):
     """The rough pass of `probe` alone: Q, R and the inflation move after each batch of cycles.
 
-    Where the problem drifts, the batches fade over `memory` cycles. It gives no standard errors. With a
-    full R, one of its variances can sink to zero in the first batches and stay there, with Q far too large.
-    It warns of that.
+    Where the problem drifts, the batches fade over `memory` cycles. It gives no standard errors. Free
+    correlations are kept weak in the first few hundred cycles, or one variance of a full R could sink to zero
+    and stay there, with Q far too large. It warns if that happens all the same.
     """
 
     name = "probe-online"
-    revision = 3
+    revision = 4
     family = "ours"
     source, source_checked, needs = _SOURCE, _CHECKED, _NEEDS
     cost = "one pass, with about as many probes as members"

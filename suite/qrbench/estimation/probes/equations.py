@@ -19,6 +19,8 @@ _DAMPING = 0.5
 _LINEAR = 0.5
 # The information that holds a shape back on the way, and the standard errors that a variance stays above.
 _STEADY, _VISIBLE = 5.0, 2.0
+# The cycles, for each parameter and at most, until a correlation may pass a half.
+_CYCLES_EACH, _MOST_CYCLES = 12, 150
 
 
 class Equations:
@@ -106,4 +108,8 @@ class Follower:
         moved = theta + step * equations.units * (0.5 if space.curved.any() else 1.0)
         # A variance so small that its probes are lost among the others' could never come back.
         faint = information.diagonal() < 1
-        return space.valid(np.where(faint, np.maximum(moved, space.floors(moved)), moved), 0.1)
+        # The first steps are mostly noise. Were they to make Q or R nearly singular, the slopes of its root
+        # would be too noisy ever to bring it back, so free covariances are let out by degrees.
+        young = min(_CYCLES_EACH * space.count, _MOST_CYCLES) / ends[-1] * space.correlated
+        margin = float(np.clip(young**2, 0.1, 3.0))
+        return space.valid(np.where(faint, np.maximum(moved, space.floors(moved)), moved), margin)
