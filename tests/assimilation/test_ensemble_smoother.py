@@ -48,8 +48,9 @@ def test_short_of_memory_it_takes_a_lag_or_refuses(monkeypatch):
     lagged = EnsembleSmoother(problem, lag=30).smooth(*TRUE)
     assert_allclose(EnsembleSmoother(problem).smooth(*TRUE).smoothed.mean, lagged.smoothed.mean)
     monkeypatch.setattr(ensemble, "MEMORY_LIMIT", 5 * 8 * 309)
-    with pytest.raises(NotApplicableError, match="GiB of ensembles"):
+    with pytest.raises(NotApplicableError) as refusal:
         EnsembleSmoother(problem).smooth(*TRUE)
+    assert refusal.value.code == "too-large"
 
 
 @pytest.mark.parametrize(

@@ -102,5 +102,6 @@ def test_python_functions_give_the_linear_answer():
 
 def test_refuses_at_once_what_would_not_fit_in_memory():
     problem, _ = simulate(10, F=0.5 * np.eye(150), H=np.eye(1, 150), Q=np.eye(150), R=np.eye(1))
-    with pytest.raises(NotApplicableError, match=r"would store 3\d\.\d GiB"):
+    with pytest.raises(NotApplicableError) as refusal:
         KalmanSmoother(problem.replace(observations=np.zeros((100_000, 1))))
+    assert refusal.value.code == "too-large"

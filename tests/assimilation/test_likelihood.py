@@ -7,6 +7,7 @@ import qrbench
 from linear_cases import Q, R, simulate
 from numpy_reference import em_iteration
 from qrbench.assimilation.smoothers import EnsembleSmoother, KalmanSmoother
+from qrbench.errors import codes
 from qrbench.estimation.cramer_rao import expected_information
 from qrbench.estimation.optimisers.parameters import Parameters
 from qrbench.estimation.optimisers.squarem import squarem
@@ -124,7 +125,7 @@ def test_a_variance_whose_maximum_is_at_zero_converges():
     assert estimate.passes < 25
     assert estimate.Q.values[0] < 1e-8
     assert estimate.R.values[0] == pytest.approx(y.var(ddof=1), rel=1e-3)
-    assert "Q[1,1] at zero" in estimate.warnings[0]
+    assert codes(estimate.warnings)[0] == "at-zero" and "Q[1,1]" in estimate.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -159,7 +160,7 @@ def test_names_what_the_observations_cannot_identify():
         300, F=np.diag([0.9, 0.5, 0.7]), H=np.eye(2, 3), Q_structure=Diagonal(3), R_structure=Diagonal(2)
     )
     estimate = fit("em-fast", problem)
-    assert "cannot identify Q[3,3]:" in estimate.warnings[0]
+    assert codes(estimate.warnings)[0] == "not-identified" and "Q[3,3]" in estimate.warnings[0]
     assert list(np.isfinite(estimate.Q_stderr.diagonal())) == [True, True, False]
     assert estimate.Q.diagonal()[2] == pytest.approx(problem.Q0.diagonal()[2])
 
@@ -174,7 +175,7 @@ def test_auto_simplifies_a_q_that_one_sensor_cannot_determine():
 
 def test_em_fast_turns_to_the_ensemble_where_the_extended_filter_loses_track():
     estimate = fit("em-fast", qrbench.scenarios(1)["l96-sparser"].simulate(1000, 0).problem)
-    assert "lost track" in estimate.notes[-1]
+    assert codes(estimate.notes)[-1] == "lost-track"
     assert 0.005 < estimate.Q.diagonal().mean() < 0.02
 
 

@@ -163,5 +163,6 @@ def test_a_bad_setting_is_refused(name, setting):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_one_row_does_not_pass_the_first_guess_for_an_estimate(name):
-    with pytest.raises(NotApplicableError, match="two times"):
+    with pytest.raises(NotApplicableError) as refusal:
         run(name, scalar())
+    assert refusal.value.code == "too-few-rows"

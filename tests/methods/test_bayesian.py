@@ -5,7 +5,7 @@ from scipy import stats
 from linear_cases import F, JointGaussian, Q, R, simulate
 from qrbench.assimilation.filters.cycle import run
 from qrbench.assimilation.filters.filter import Filter
-from qrbench.errors import InputError, NotApplicableError
+from qrbench.errors import InputError, NotApplicableError, codes
 from qrbench.numerics.covariance import (
     Blocks,
     Diagonal,
@@ -175,7 +175,7 @@ def test_Q_and_R_of_one_shape_are_found_only_as_a_sum_and_with_a_warning(method)
     white = SCALAR | {"F": [[0.0]]}
     estimate = fit(method, simulate(4000, **white)[0])
     assert estimate.Q.values + estimate.R.values == pytest.approx(2, rel=0.08)
-    assert estimate.warnings
+    assert codes(estimate.warnings) == ["not-identified"]
     assert not fit(method, simulate(50, Q_structure=Scalar(3), R_structure=Scalar(2))[0]).warnings
 
 
@@ -325,7 +325,7 @@ def test_the_grids_spacing_does_not_matter_where_a_small_R_is_a_cliff(seed):
 def test_interpolating_the_past_agrees_with_replaying_it(monkeypatch):
     problem, _ = simulate(3000, Q_structure=Scaled(Q), Q0=4 * Q, R_structure=Scaled(R), R0=R / 4)
     replayed = fit(BayesGrid(), problem)
-    monkeypatch.setattr("qrbench_methods.bayesian._archive._LARGEST_REPLAY", 5e4)
+    monkeypatch.setattr("qrbench_methods.bayesian.grid._LARGEST_REPLAY", 5e4)
     interpolated = fit(BayesGrid(), problem)
     assert 0 < error(interpolated.Q, replayed.Q.dense()) < 0.02
     assert error(interpolated.R, replayed.R.dense()) < 0.02

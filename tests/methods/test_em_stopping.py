@@ -3,6 +3,7 @@ import pytest
 
 import qrbench
 from linear_cases import simulate
+from qrbench.errors import codes
 from qrbench.toolkit.fit_method import fit
 from qrbench_methods.likelihood.em_eks import EmEks
 from qrbench_methods.likelihood.em_enks import EmEnks
@@ -35,4 +36,4 @@ def test_a_falling_likelihood_is_reported():
 
 def test_an_extended_fit_that_is_less_likely_than_the_first_guess_is_dropped():
     estimate = fit(EmFast(iterations=12), growth(4))
-    assert any("lost track" in note for note in estimate.notes)
+    assert "lost-track" in codes(estimate.notes)

@@ -4,7 +4,7 @@ from scipy import linalg
 
 import qrbench
 from linear_cases import F, H, Q, R, simulate
-from qrbench.errors import InputError, NotApplicableError
+from qrbench.errors import InputError, NotApplicableError, codes
 from qrbench.numerics.covariance import Banded, Blocks, Diagonal, Fixed, Full, Homogeneous, Scalar, Symmetric
 from qrbench.numerics.covariance.groups import ScaleGroups
 from qrbench.suite.protocol import run_cell
@@ -122,7 +122,7 @@ def test_scale_groups_follow_shared_parameters_and_correlations():
 def test_an_inflation_that_blows_the_filter_up_is_taken_back():
     problem = qrbench.scenarios(1)["l96-sparser"].simulate(1000, 0).problem
     estimate = fit(DesroziersIterated(iterations=6), problem)
-    assert "diverged" in estimate.notes[0]
+    assert codes(estimate.notes)[0] == "at-bound"
     assert estimate.R.diagonal().mean() > 2 * problem.R0.diagonal().mean()
 
 
@@ -207,7 +207,7 @@ def test_no_passes_is_refused():
 def test_hollingsworth_lonnberg_takes_back_a_deflation_that_loses_the_truth():
     scenario = qrbench.scenarios()["l96-sparse-misspecified-r"]
     outcome = run_cell(scenario, HollingsworthLonnberg(), 1000, 0)
-    assert "lost the truth" in outcome.details["notes"][0]
+    assert codes(outcome.details["notes"])[0] == "lost-track"
     assert outcome.row["rmse"] < 0.7
 
 

@@ -6,14 +6,14 @@ from linear_cases import F, H, Q, R, simulate
 from qrbench.assimilation.filters.analysis import analyse, transposed_gain
 from qrbench.assimilation.filters.cycle import forecast
 from qrbench.assimilation.filters.filter import Filter
-from qrbench.errors import InputError, NotApplicableError
+from qrbench.errors import InputError, NotApplicableError, codes
 from qrbench.numerics.covariance import Blocks, Diagonal, Fixed, Full, Parametric, Scalar, Symmetric
 from qrbench.systems.operators import Linear, Lorenz63, Selection
 from qrbench.systems.problem import Problem
 from qrbench.toolkit.fit_method import fit
 from qrbench.toolkit.registry import load_method
 from qrbench_methods.lag import _terms
-from qrbench_methods.lag._fit import Fit, relax_towards
+from qrbench_methods.lag._fit import CellFit, relax_towards
 from qrbench_methods.lag._products import Products, next_cycle
 from qrbench_methods.lag._semidefinite import nearest_feasible
 from qrbench_methods.lag.mehra import three_steps
@@ -176,7 +176,7 @@ def test_berry_sauer_says_what_it_cannot_see():
     problem, _ = simulate(500, F=SQUARE["F"], H=[[1.0, 0.0]], Q=np.eye(2), R=[[0.5]], Q_structure=Diagonal(2))
     estimate = run("berry-sauer", problem)
     assert estimate.Q.dense()[1, 1] == problem.Q0.dense()[1, 1]
-    assert "1 of 2" in estimate.warnings[0]
+    assert codes(estimate.warnings) == ["not-identified"]
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -245,7 +245,7 @@ def test_both_constrained_fits_agree_with_a_general_optimiser():
     best = cells(optimize.least_squares(lambda factor: root @ (cells(factor) - target), np.ones(3)).x)
     barrier = nearest_feasible(target, metric, np.array([1.0, 0, 1]), [_terms.terms(Full(2))])
     np.testing.assert_allclose(barrier, best, atol=1e-3)
-    f, recursive = Filter(problem, 0), Fit(problem, 1e6)
+    f, recursive = Filter(problem, 0), CellFit(problem, 1e6)
     recursive.gram[:3] = np.c_[metric, metric @ target]
     for _ in range(3000):
         relax_towards(f, recursive, 1.0)

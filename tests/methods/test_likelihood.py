@@ -4,7 +4,7 @@ from scipy import optimize
 
 from linear_cases import F, JointGaussian, Q, R, simulate
 from qrbench.assimilation.smoothers import KalmanSmoother
-from qrbench.errors import InputError, NotApplicableError
+from qrbench.errors import InputError, NotApplicableError, codes
 from qrbench.estimation.optimisers.coordinates import AllParameters
 from qrbench.numerics.covariance import (
     Banded,
@@ -158,7 +158,7 @@ def test_dee_on_one_sample_is_its_maximum_likelihood():
 
 def test_dee_warns_where_one_innovation_cannot_tell_q_from_r():
     problem, _ = simulate(300, F=[[0.95]], H=[[1.0]], Q=[[1.0]], R=[[1.0]])
-    assert fit(Dee(), problem).warnings
+    assert "not-identified" in codes(fit(Dee(), problem).warnings)
 
 
 STRUCTURES = [

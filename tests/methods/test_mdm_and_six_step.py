@@ -8,6 +8,7 @@ from scipy import linalg
 import qrbench
 from linear_cases import F, H, Q, R, simulate
 from qrbench import Diagonal, Linear, NotApplicableError, Scalar, Symmetric
+from qrbench.errors import codes
 from qrbench_methods.lag import six_step
 
 VARIANCES = np.diag(np.diag(Q))
@@ -114,4 +115,4 @@ def test_one_noise_through_g_is_found(name, interval):
 @pytest.mark.parametrize("name", ["mdm", "six-step"])
 def test_what_the_data_leave_open_is_said(name):
     problem, _ = simulate(100, F=[[0.8, 1.0], [-0.4, 0.0]], H=[[1.0, 0.0]], Q=np.eye(2), R=[[1.0]])
-    assert "1 of 4 combinations" in run(name, problem, **QUICK[name]).warnings[0]
+    assert codes(run(name, problem, **QUICK[name]).warnings) == ["not-identified"]

@@ -4,7 +4,7 @@ from scipy import linalg
 
 from linear_cases import F, H, JointGaussian, Q, R, simulate
 from qrbench.assimilation.filters.filter import Filter
-from qrbench.errors import NotApplicableError
+from qrbench.errors import NotApplicableError, codes
 from qrbench.numerics.covariance import Diagonal, Fixed, Scalar
 from qrbench.suite.protocol import run_cell
 from qrbench.suite.scenario import scenarios
@@ -52,7 +52,7 @@ def test_covariance_matching_recovers_Q_and_R(gaps):
 
 def test_covariance_matching_warns_of_what_it_cannot_separate():
     problem, _ = simulate(1000, 1004, **(AR1 | {"F": [[0.0]]}))
-    assert "1 of 2" in fit(CovarianceMatching(), problem).warnings[0]
+    assert codes(fit(CovarianceMatching(), problem).warnings) == ["not-identified"]
 
 
 def test_covariance_matching_skips_a_random_walk():

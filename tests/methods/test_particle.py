@@ -3,7 +3,7 @@ import pytest
 
 import qrbench
 from linear_cases import H, JointGaussian, Q, R, simulate
-from qrbench.errors import InputError, NotApplicableError
+from qrbench.errors import InputError, NotApplicableError, codes
 from qrbench.numerics.covariance import Banded, Diagonal, Fixed, Full, Homogeneous, Symmetric
 from qrbench.numerics.localisation import Localisation
 from qrbench.systems.operators import Function
@@ -148,7 +148,7 @@ def test_a_nonlinear_sensor_suits_em_particle_but_not_zhu():
 def test_em_particle_says_when_its_chain_is_stuck():
     found = fit(EmParticle(iterations=8), scenario("l96-sparse"))
     assert not found.converged
-    assert "too few" in found.warnings[0]
+    assert codes(found.warnings) == ["few-particles"]
 
 
 def test_refusals():

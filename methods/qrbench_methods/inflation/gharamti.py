@@ -1,6 +1,6 @@
 import numpy as np
 
-from qrbench import Estimate, Method, Problem
+from qrbench import Estimate, Problem
 from qrbench.toolkit import Filter, inline, kernel
 from qrbench_methods.inflation._serial import (
     Evidence,
@@ -9,11 +9,12 @@ from qrbench_methods.inflation._serial import (
     likelihood_slope,
     next_evidence,
 )
+from qrbench_methods.inflation.anderson import InflationAnderson
 
 _FASTEST_WIDENING = 1.05
 
 
-class InflationGharamti(Method):
+class InflationGharamti(InflationAnderson):
     """Anderson's update with an inverse-gamma prior, which keeps the inflation positive, and a likelihood
     that allows for the ensemble's size.
 
@@ -27,22 +28,10 @@ class InflationGharamti(Method):
     """
 
     name = "inflation-gharamti"
-    family = "inflation"
     mark = "improved"
-    estimates = ("inflation",)
-    online = True
     source = "El Gharamti (2018)"
-    source_checked = "DART's adaptive inflation module."
-    needs = "any filter"
-    cost = "one filter pass; linear in the state if localised"
-    assumes = ()
-    tunable = {"least_spread": (0.05, 0.2), "damping": (None, 0.9)}
 
-    spread: float = 0.6
     least_spread: float = 0.2
-    damping: float | None = None
-    members: int | None = None
-    filter: str | None = None
 
     def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         f = Filter(problem, rng, self.filter, members=self.members)

@@ -23,7 +23,7 @@ from qrbench_methods.lag._terms import solve_normal
 _PULL = 0.003
 
 
-class Fit(Struct):
+class CellFit(Struct):
     """`gram` holds the inner products of the equations' rows, the observed one last, per cycle."""
 
     gram: Matrix
@@ -65,7 +65,7 @@ class Fit(Struct):
 
 
 @kernel
-def solve_cells(fit: Fit) -> None:
+def solve_cells(fit: CellFit) -> None:
     for s in range(len(fit.cells)):
         fit.ridge[s] = fit.weight * fit.precision[s]
         fit.cells[s] = fit.gram[s, -1] + fit.ridge[s] * fit.guess[s]
@@ -73,7 +73,7 @@ def solve_cells(fit: Fit) -> None:
 
 
 @kernel
-def _adopt_fit(fit: Fit) -> bool:
+def _adopt_fit(fit: CellFit) -> bool:
     """Turn the cells into Q and R, and those back into cells. False if either needed a repair."""
     repairs, first = fit.Q.repairs + fit.R.repairs, 0
     for c in (fit.Q, fit.R):
@@ -87,7 +87,7 @@ def _adopt_fit(fit: Fit) -> bool:
 
 
 @kernel
-def _step_towards_constrained_fit(fit: Fit) -> None:
+def _step_towards_constrained_fit(fit: CellFit) -> None:
     """One step of ADMM for the best semidefinite fit; the cycles that follow supply the next steps.
 
     Merely clipping an indefinite fit would spill the noise of the combinations that the data hardly see
@@ -110,7 +110,7 @@ def _step_towards_constrained_fit(fit: Fit) -> None:
 
 
 @kernel
-def relax_towards(f: Filter, fit: Fit, share: float) -> None:
+def relax_towards(f: Filter, fit: CellFit, share: float) -> None:
     """Move the filter's Q and R by a share of the way to the fit, made semidefinite."""
     solve_cells(fit)
     if _adopt_fit(fit):

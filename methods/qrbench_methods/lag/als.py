@@ -16,7 +16,7 @@ from qrbench.toolkit import (
     relative_change,
 )
 from qrbench_methods.lag import _terms
-from qrbench_methods.lag._fit import Fit, solve_cells
+from qrbench_methods.lag._fit import CellFit, solve_cells
 from qrbench_methods.lag._products import Products, cell_count, default_lags, next_cycle
 from qrbench_methods.lag._semidefinite import nearest_feasible
 
@@ -33,7 +33,7 @@ def _sum_normal_equations(f: Filter, products: Products, gram: Matrix) -> None:
         linalg.add(one_cycle, 1.0, gram)
 
 
-def _fit_to_pass(problem: Problem, f: Filter, products: Products, fit: Fit) -> Estimate:
+def _fit_to_pass(problem: Problem, f: Filter, products: Products, fit: CellFit) -> Estimate:
     """Run a new filter, and find the semidefinite Q and R that best explain its products."""
     pairs = (problem.Q_structure, problem.Q0), (problem.R_structure, problem.R0)
     units = [_terms.deviations(guess.diagonal()) for _, guess in pairs]
@@ -95,7 +95,7 @@ class AutocovarianceLeastSquares(Method):
         return _terms.out_of_reach(problem, cell_count(problem), self._lags(problem))
 
     def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:
-        fit, Q, R = Fit(problem, self.spread), problem.Q0, problem.R0
+        fit, Q, R = CellFit(problem, self.spread), problem.Q0, problem.R0
         history = [history_row(0, Q, R)]
         for passes, _ in enumerate(affordable(self.iterations), 1):
             tuned = problem.replace(Q0=Q, R0=R, keep_states=False)
@@ -150,4 +150,4 @@ class AlsPublished(Method):
     def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         f = Filter(problem.replace(keep_states=False), rng, self.filter, members=self.members, linearise=True)
         products = Products(problem, self._lags(problem), weighted=False)
-        return _fit_to_pass(problem, f, products, Fit(problem, _FAINT_RIDGE_SPREAD))
+        return _fit_to_pass(problem, f, products, CellFit(problem, _FAINT_RIDGE_SPREAD))

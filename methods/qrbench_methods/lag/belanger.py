@@ -4,13 +4,13 @@ import numpy as np
 
 from qrbench import Estimate, Method, Problem
 from qrbench.toolkit import Filter, Schedule, kernel, linalg, rate
-from qrbench_methods.lag._fit import Fit, relax_towards
+from qrbench_methods.lag._fit import CellFit, relax_towards
 from qrbench_methods.lag._products import Products, cell_count, default_lags, next_cycle
 from qrbench_methods.lag._terms import out_of_reach, require_at_least
 
 
 @kernel
-def _adapt(f: Filter, products: Products, fit: Fit, schedule: Schedule, delay: float) -> None:
+def _adapt(f: Filter, products: Products, fit: CellFit, schedule: Schedule, delay: float) -> None:
     information = np.empty_like(fit.gram)
     while next_cycle(f, products):
         cycle = f.cycle - products.spin_up - 1
@@ -55,6 +55,7 @@ class Belanger(Method):
     cost = "One filter pass, plus a covariance recursion for each unknown and lag."
     assumes = ()
     tunable = {"lags": (None, 1), "spread": (1.0, 10.0)}
+    usual_lags = 10
 
     lags: int | None = None
     spread: float = 10.0
@@ -64,13 +65,16 @@ class Belanger(Method):
 
     def _lags(self, problem: Problem) -> int:
         require_at_least(1, lags=self.lags, delay=self.delay)
-        return self.lags or default_lags(problem, 10)
+        return self.lags or default_lags(problem, self.usual_lags)
 
     def skip_reason(self, problem: Problem) -> str | None:
         return out_of_reach(problem, cell_count(problem), self._lags(problem))
 
     def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         f = Filter(problem, rng, self.filter, members=self.members, linearise=True)
-        products, fit = Products(problem, self._lags(problem), weighted=True), Fit(problem, self.spread)
-        _adapt(f, products, fit, Schedule(problem, speed=3.0, patience=1.0), self.delay)
+        self._follow(f, self._lags(problem), fit := CellFit(problem, self.spread))
         return f.result(self.estimates, repaired=fit.repaired, warnings=fit.warnings())
+
+    def _follow(self, f: Filter, lags: int, fit: CellFit) -> None:
+        products = Products(f.problem, lags, weighted=True)
+        _adapt(f, products, fit, Schedule(f.problem, speed=3.0, patience=1.0), self.delay)

@@ -21,8 +21,7 @@ from qrbench.toolkit import (
     state_covariance,
 )
 from qrbench_methods.lag import _terms
-from qrbench_methods.lag._lag_one import LagOne, invertible, remember
-from qrbench_methods.lag._lag_one_fit import update_by_least_squares
+from qrbench_methods.lag._lag_one import LagOne, invertible, remember, update_by_least_squares
 from qrbench_methods.lag._terms import carry
 
 

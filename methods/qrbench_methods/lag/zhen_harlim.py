@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from qrbench import Estimate, Method, Problem
 from qrbench.toolkit import Filter, Schedule, kernel, linalg, rate
-from qrbench_methods.lag._fit import Fit, relax_towards
-from qrbench_methods.lag._products import Products, cell_count, default_lags, next_cycle
-from qrbench_methods.lag._terms import out_of_reach, require_at_least
+from qrbench_methods.lag._fit import CellFit, relax_towards
+from qrbench_methods.lag._products import Products, next_cycle
+from qrbench_methods.lag.belanger import Belanger
 
 
 @kernel
-def _adapt(f: Filter, products: Products, fit: Fit, schedule: Schedule, delay: float) -> None:
+def _adapt(f: Filter, products: Products, fit: CellFit, schedule: Schedule, delay: float) -> None:
     mean = np.zeros_like(products.equations)
     while next_cycle(f, products):
         fit.weight = rate(schedule, f.cycle - products.spin_up - 1)
@@ -20,7 +19,7 @@ def _adapt(f: Filter, products: Products, fit: Fit, schedule: Schedule, delay: f
         relax_towards(f, fit, 1.0 / delay)
 
 
-class ZhenHarlim(Method):
+class ZhenHarlim(Belanger):
     """Fits Q and R to running means of lagged innovation products by least squares, and relaxes towards them.
 
     It keeps Bélanger's recursions, but drops his second filter and its weights. `delay` is the
@@ -39,35 +38,14 @@ class ZhenHarlim(Method):
     """
 
     name = "zhen-harlim"
-    family = "lag"
     mark = "improved"
-    online = True
     source = "Zhen and Harlim (2015), Journal of Computational Physics 294, 619-638"
     source_checked = (
         "The paper's abstract, a dense joint Gaussian, and the fit as Tandeo et al. (2020), section 3b, "
         "describe it. The recursions were derived."
     )
-    needs = "The tangent linear model; at most 200 variables, and a few hundred unknowns."
-    tangent = True
-    cost = "One filter pass, plus a covariance recursion for each unknown and lag."
-    assumes = ()
-    tunable = {"lags": (None, 1), "spread": (1.0, 10.0)}
+    usual_lags = 4
 
-    lags: int | None = None
-    spread: float = 10.0
-    delay: float = 30.0
-    filter: str | None = None
-    members: int | None = None
-
-    def _lags(self, problem: Problem) -> int:
-        require_at_least(1, lags=self.lags, delay=self.delay)
-        return self.lags or default_lags(problem, 4)
-
-    def skip_reason(self, problem: Problem) -> str | None:
-        return out_of_reach(problem, cell_count(problem), self._lags(problem))
-
-    def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:
-        f = Filter(problem, rng, self.filter, members=self.members, linearise=True)
-        products, fit = Products(problem, self._lags(problem), weighted=False), Fit(problem, self.spread)
-        _adapt(f, products, fit, Schedule(problem, speed=1.0, patience=1.0), self.delay)
-        return f.result(self.estimates, repaired=fit.repaired, warnings=fit.warnings())
+    def _follow(self, f: Filter, lags: int, fit: CellFit) -> None:
+        products = Products(f.problem, lags, weighted=False)
+        _adapt(f, products, fit, Schedule(f.problem, speed=1.0, patience=1.0), self.delay)

@@ -5,6 +5,7 @@ import numpy as np
 
 from qrbench import Estimate, Method, Problem
 from qrbench.toolkit import iterate_em, smoother
+from qrbench_methods.likelihood.em_online import ensemble_refusal
 
 
 class EmEnks(Method):
@@ -43,9 +44,7 @@ class EmEnks(Method):
     prior: bool = False
 
     def skip_reason(self, problem: Problem) -> str | None:
-        if problem.localisation is None and (self.members or problem.members) <= problem.n + 1:
-            return "without localisation, the smoother needs more members than variables"
-        return None
+        return ensemble_refusal(problem, self.members)
 
     def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         seed = int(rng.integers(2**63))

@@ -20,7 +20,9 @@ STAGES = (10, 20, 20, 30, 60, 360)
 
 def root_of(B: Symmetric) -> Matrix:
     if 3 * 8 * B.size**2 > MEMORY_LIMIT:
-        raise NotApplicableError(f"a given B needs n x n matrices, and {B.size} variables are too many")
+        raise NotApplicableError(
+            f"a given B needs n x n matrices, and {B.size} variables are too many", code="too-large"
+        )
     B, root = by_entries(B), np.zeros((B.size, B.size))
     factorise(B)
     add_coloured(B, np.eye(B.size), root)

@@ -168,7 +168,8 @@ class EnsembleSmoother:
         if wanted > fitting and (self.lag is not None or fitting < 2 * _SHORTEST_FORCED_LAG):
             raise NotApplicableError(
                 f"the smoother would store {8 * row_size * wanted / 2**30:.1f} GiB of ensembles, "
-                f"past the limit of {MEMORY_LIMIT / 2**30:g} GiB"
+                f"past the limit of {MEMORY_LIMIT / 2**30:g} GiB",
+                code="too-large",
             )
         return max(min(wanted, fitting), 2)
 

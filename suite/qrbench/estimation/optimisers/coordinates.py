@@ -52,18 +52,30 @@ class Factors:
         return found[0], found[1]
 
 
-class _Positive:
-    """Variances, scales and lengths, by the logarithms of factors on them."""
+class _OneByOne:
+    """Log factors on variances, scales and lengths; for fields, atanh of correlations, and the variation."""
 
     def __init__(self, structure: Structure, guess: Vector) -> None:
-        self.guess, self.start = guess.copy(), np.zeros(structure.count)
+        fields = structure if isinstance(structure, Fields) else None
+        kinds = fields.kinds if fields else np.full(structure.count, "variance")
+        self.bounds = (fields.lower, fields.upper) if fields else (-np.inf, np.inf)
+        self.positive, self.squashed = np.isin(kinds, ("variance", "length")), kinds == "correlation"
+        self.rate, self.start = np.where(kinds == "variance", 1.0, _GENTLE), np.zeros(structure.count)
+        self.guess = guess.copy()
         self.guess[structure.lengths] = guess[structure.lengths].clip(_SHORTEST_START)
+        self.guess[self.squashed] = np.arctanh(guess[self.squashed].clip(-0.99, 0.99))
+
+    def _unbounded(self, x: Vector) -> Vector:
+        moved, stretched = self.guess + self.rate * x, self.guess * _factor(self.rate * x)
+        return np.where(self.positive, stretched, np.where(self.squashed, np.tanh(moved), moved))
 
     def parameters(self, x: Vector) -> Vector:
-        return self.guess * _factor(x)
+        return self._unbounded(x).clip(*self.bounds)
 
     def pull_back(self, x: Vector, score: Vector) -> Vector:
-        return score * self.parameters(x)
+        at = self.parameters(x)
+        slope = np.where(self.positive, at, np.where(self.squashed, 1 - at**2, 1.0))
+        return score * slope * self.rate * (at == self._unbounded(x))
 
 
 class _Correlated:
@@ -106,35 +118,6 @@ class _Correlated:
         return np.where(self.off, by_entry, by_log)
 
 
-class _Fields:
-    """Log factors on variances and lengths, atanh of correlations, and the variation as it is."""
-
-    def __init__(self, structure: Fields, guess: Vector) -> None:
-        self.structure, self.start, kinds = structure, np.zeros(structure.count), structure.kinds
-        self.positive, self.squashed = np.isin(kinds, ("variance", "length")), kinds == "correlation"
-        self.guess = guess.copy()
-        self.guess[structure.lengths] = guess[structure.lengths].clip(_SHORTEST_START)
-        self.guess[self.squashed] = np.arctanh(guess[self.squashed].clip(-0.99, 0.99))
-
-    def _unbounded(self, x: Vector) -> Vector:
-        moved = self.guess + _GENTLE * x
-        stretched = self.guess * _factor(np.where(self.structure.kinds == "length", _GENTLE * x, x))
-        return np.where(self.positive, stretched, np.where(self.squashed, np.tanh(moved), moved))
-
-    def parameters(self, x: Vector) -> Vector:
-        return self._unbounded(x).clip(self.structure.lower, self.structure.upper)
-
-    def pull_back(self, x: Vector, score: Vector) -> Vector:
-        at = self.parameters(x)
-        slope = np.where(self.positive, at, np.where(self.squashed, 1 - at**2, 1.0))
-        return (
-            score
-            * slope
-            * np.where(self.structure.kinds == "variance", 1.0, _GENTLE)
-            * (at == self._unbounded(x))
-        )
-
-
 class _Constants:
     """Linear, in units that give each about the curvature of a log variance, and squashed near a bound."""
 
@@ -163,13 +146,15 @@ class AllParameters:
         self.raw = Parameters(problem)
         leaves = [leaf for leaf in problem.Q_structure.leaves + problem.R_structure.leaves if leaf.count]
         self.cuts = np.cumsum([leaf.count for leaf in leaves], dtype=int)
-        self.parts: list[_Positive | _Correlated | _Fields | _Constants] = []
+        self.parts: list[_OneByOne | _Correlated | _Constants] = []
         for leaf, guess in zip(leaves, np.split(self.raw.of(Q, R), self.cuts)):
-            if isinstance(leaf, Fields):
-                self.parts.append(_Fields(leaf, guess))
-                continue
-            plain = leaf.count == 1 or len(leaf.cell) == leaf.size or len(leaf.curve_start)
-            self.parts.append(_Positive(leaf, guess) if plain else _Correlated(leaf, guess))
+            plain = (
+                isinstance(leaf, Fields)
+                or leaf.count == 1
+                or len(leaf.cell) == leaf.size
+                or len(leaf.curve_start)
+            )
+            self.parts.append(_OneByOne(leaf, guess) if plain else _Correlated(leaf, guess))
 
     def add_constants(self, theta: Vector, information: Matrix) -> None:
         raw, rest = self.raw, self.raw.rest

@@ -25,7 +25,7 @@ class Parameters:
         self.structures = problem.Q_structure, problem.R_structure
         self.guesses = problem.parameters.values if problem.parameters else {}
         ends = np.cumsum([problem.Q_structure.count, problem.R_structure.count, len(self.guesses)]).tolist()
-        self.count, self.spans, self.rest = ends[2], (slice(ends[0]), slice(*ends[:2])), slice(*ends[1:])
+        self.count, self.spans, self.rest = ends[2], (slice(0, ends[0]), slice(*ends[:2])), slice(*ends[1:])
         self.lower, self.upper = np.full(self.count, -np.inf), np.full(self.count, np.inf)
         if problem.parameters:
             self.lower[self.rest], self.upper[self.rest] = problem.parameters.lower, problem.parameters.upper
@@ -33,11 +33,11 @@ class Parameters:
         self.samples = problem.draws, problem.cycles
 
     @property
-    def names(self) -> list[str]:
+    def names(self) -> np.ndarray:
         entries = [
             letter + name for letter, structure in zip("QR", self.structures) for name in structure.names
         ]
-        return [*entries, *self.guesses]
+        return np.array([*entries, *self.guesses])
 
     def of(self, Q: Symmetric, R: Symmetric, constants: dict[str, float] | None = None) -> Vector:
         parts = [structure.parameters(c) for structure, c in zip(self.structures, (Q, R))]

@@ -19,7 +19,7 @@ _ROUGH = "where standard errors are rough."
 
 def add_uncertainty(estimate: Estimate, parameters: Parameters, theta: Vector, information: Matrix) -> None:
     """Set the standard errors of each entry (infinite where it is not identified), and the warnings."""
-    names = np.array(parameters.names)
+    names = parameters.names
     scaled, unit = unit_diagonal(information)
     values, vectors = np.linalg.eigh(scaled)
     regular = values > _SINGULAR

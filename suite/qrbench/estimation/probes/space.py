@@ -1,7 +1,8 @@
-"""The parameters θ of Q and R as one vector, with each length by its logarithm."""
+"""The parameters θ of Q and R, with each length by its logarithm. The system's own are held."""
 
 import numpy as np
 
+from qrbench.estimation.optimisers.parameters import Parameters
 from qrbench.numerics.compiled import Flags, Vector
 from qrbench.numerics.covariance import Fields, Symmetric
 from qrbench.numerics.covariance.structure import SHORTEST_LENGTH
@@ -14,18 +15,16 @@ _SHORTEST_TRIED = 0.4
 _CORRELATED = 0.5
 
 
-class Space:
+class Space(Parameters):
     """A parameter's unit is a change that matters: a variance's is itself, and a log length's is 1."""
 
     def __init__(self, problem: Problem) -> None:
-        self.structures, self.guesses = (problem.Q_structure, problem.R_structure), (problem.Q0, problem.R0)
-        first, count = problem.Q_structure.count, problem.Q_structure.count + problem.R_structure.count
-        self.spans, self.count = (slice(0, first), slice(first, count)), count
+        super().__init__(problem.replace(parameters=None) if problem.parameters else problem)
+        self.given, count = (problem.Q0, problem.R0), self.count
         self.free = [which for which in (0, 1) if self.structures[which].count]
-        self.names = np.array(["QR"[w] + name for w in self.free for name in self.structures[w].names])
         self.variances, self.lengths, self.curved = np.zeros((3, count), bool)
         self.apart = np.zeros(count, bool)  # whether it scales noise that is independent of all the rest
-        self.lower, self.upper, self.start = np.full(count, -np.inf), np.full(count, np.inf), np.zeros(count)
+        self.start = np.zeros(count)
         for which in self.free:
             self._describe(which)
         self.lower[self.variances], self.curved = 0.0, self.curved | self.lengths
@@ -36,7 +35,7 @@ class Space:
 
     def _describe(self, which: int) -> None:
         structure, span = self.structures[which], self.spans[which]
-        start = structure.parameters(self.guesses[which])
+        start = structure.parameters(self.given[which])
         self.lengths[span][structure.lengths] = True
         if isinstance(structure, Fields):
             variances = structure.kinds == "variance"
@@ -77,7 +76,7 @@ class Space:
     def matrix(self, theta: Vector, which: int) -> Symmetric:
         if which in self.free:
             return self.structures[which].matrix(self.parameters(theta, which))
-        return self.guesses[which].on(self.guesses[which].envelope)
+        return self.given[which].on(self.given[which].envelope)
 
     @property
     def correlated(self) -> bool:

@@ -42,7 +42,7 @@ class KalmanSmoother:
 
     def __init__(self, problem: Problem) -> None:
         if reason := self.refusal(problem):
-            raise NotApplicableError(reason)
+            raise NotApplicableError(reason, code="too-large")
         self.exact = problem.linear
         self.given, problem = problem, problem.standardised
         self.diffuse, self._inflation = problem.diffuse, problem.inflation if problem.filter == "ekf" else 1.0
