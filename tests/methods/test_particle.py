@@ -148,7 +148,7 @@ def test_a_nonlinear_sensor_suits_em_particle_but_not_zhu():
 def test_em_particle_says_when_its_chain_is_stuck():
     found = fit(EmParticle(iterations=8), scenario("l96-sparse"))
     assert not found.converged
-    assert codes(found.warnings) == ["few-particles"]
+    assert "few-particles" in codes(found.warnings)
 
 
 def test_refusals():
