@@ -163,6 +163,11 @@ def test_an_angle_that_wraps_is_named_until_it_has_its_period(period, name):
     assert told(heading, WALK | {"observations": {"periods": [period]}}) == []
 
 
+def test_a_first_value_that_is_a_turn_away_is_no_angle():
+    y = np.r_[6.0, 0.1 * NOISE[1]][:, None]
+    assert misfit.check_fit(walks(y, 0.01, 0.01), Estimate()).checks["readings"] == "passed"
+
+
 def test_jitter_is_a_warning_only_if_the_values_follow_it():
     times = STEPS + 0.02 * NOISE[2]
     model = {

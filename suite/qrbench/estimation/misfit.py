@@ -280,7 +280,8 @@ class _Sensor:
 
     def _wraps(self) -> str | None:
         """Values that span one turn, and move by little or by nearly all of it, to the filter's surprise."""
-        (rows, before), values, squares = self._successive(1), self.values, self.standardised**2
+        # Not the first move, in which a state from a wide prior may settle by any amount.
+        (rows, before, _), values, squares = self._successive(2), self.values, self.standardised**2
         span, moves = np.nanmax(values) - np.nanmin(values), np.abs(values[rows] - values[before])
         for name, period in _PERIODS.items():
             jumps = moves > 0.75 * period
