@@ -151,6 +151,6 @@ def mask_fill_values(table: Table, column: int, values: np.ndarray, missing: Seq
 
 def _equals(values: np.ndarray, fill: float) -> np.ndarray:
     """Equality that allows for a fill value having been stored in single precision."""
-    if abs(fill) > 1e15:
+    if 1e15 < abs(fill) < np.inf:
         return np.abs(values - fill) <= 1e-6 * abs(fill)
     return (values == fill) | (values == float(np.float32(fill)))
