@@ -46,7 +46,9 @@ def lorenz63(rng: Generator) -> Drawn:
     sizes = _spread(rng, 0.001, 0.3), _spread(rng, 0.1, 8)
     tables |= _errors(rng, (3, len(seen)), sizes, (_pick(rng, *_FORMS[:2]), _pick(rng, *_FORMS[:2])))
     cycles = min(_whole(rng, 100, 600), 12_000 // interval)
-    return _sampled(rng, tables, 3, len(seen), interval, cycles, min(1000, 30_000 // interval), 0.01 * interval)
+    return _sampled(
+        rng, tables, 3, len(seen), interval, cycles, min(1000, 30_000 // interval), 0.01 * interval
+    )
 
 
 def lorenz96(rng: Generator) -> Drawn:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qrbench.assimilation.course import reach
 from qrbench.assimilation.extension import Extension
 from qrbench.numerics.compiled import Matrix, Vector
 from qrbench.numerics.linalg.symmetric import Symmetric
@@ -90,6 +91,9 @@ def history_row(
     R: Symmetric | ArrayLike | None,
     inflation: float = np.nan,
     loglik: float = np.nan,
+    parameters: dict[str, float] | None = None,
 ) -> list[float]:
+    """A row of `Estimate.history`. If the fit is stopped, the values last given here are its answer."""
+    reach(Q, R, parameters)
     q_mean, r_mean = (np.nan if c is None else float(Symmetric.of(c).diagonal().mean()) for c in (Q, R))
     return [position, q_mean, r_mean, inflation, loglik]

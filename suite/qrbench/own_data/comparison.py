@@ -27,6 +27,7 @@ def compare(
     holdout: float,
     seed: int,
     log: Callable[[str], None],
+    max_seconds: float | None = None,
 ) -> pd.DataFrame:
     """A row a method, best first. `loglik` is per held-out value, by one filter with one random stream."""
     split = _split(data, holdout)
@@ -44,7 +45,7 @@ def compare(
         row: dict[str, Any] = {"method": method.name, "status": "ok", "reason": ""}
         try:
             with np.errstate(all="ignore"):
-                result = fit(method, training, seed)
+                result = fit(method, training, seed, max_seconds=max_seconds)
                 steps = smooth_with(result, whole.at(result.parameters), seed, start=split).step_loglik
             if not np.isfinite(steps).all():
                 raise ArithmeticError("the held-out likelihood is not finite")

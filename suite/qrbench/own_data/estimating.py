@@ -41,6 +41,8 @@ def estimate(
     seed: int = 0,
     holdout: float = 0.25,
     log: Callable[[str], None] | None = None,
+    max_seconds: float | None = None,
+    interruptible: bool = False,
     **reading: Any,
 ) -> Findings:
     """Estimate Q and R.
@@ -50,12 +52,15 @@ def estimate(
     or a statsmodels state-space model or its results; or a KalmanFilter of filterpy or pykalman.
     Several methods are ranked by the likelihood of the last `holdout` of the data, and the best is then
     fitted to all of it. `options` are the methods' settings. `log` is called with each line about what
-    was read and is being done. The other keywords say how to read the observations, and override the
-    model file: columns, time, time_step, time_format, missing, decimal, delimiter, encoding, sheet, run,
-    time_unit, sensor and value.
+    was read and is being done. After `max_seconds` of fitting, or with `interruptible` at Ctrl-C, the
+    result is the best estimate so far, with the warning "unfinished". The other keywords say how to read the
+    observations, and override the model file: columns, time, time_step, time_format, missing, decimal,
+    delimiter, encoding, sheet, run, time_unit, sensor and value.
     """
     given_log, log = log, log or (lambda line: None)
     seed, holdout = checks.whole(seed, "The seed"), checks.number(holdout, "The held-out share")
+    if max_seconds is not None:
+        max_seconds = checks.number(max_seconds, "The time limit", positive=True)
     source = _model_source(model)
     methods = _methods(method, options or {})
     # Such a model names columns that its user never wrote, so say where they come from.
@@ -73,15 +78,19 @@ def estimate(
 
     comparison = None
     if len(methods) > 1:
+        max_seconds = max_seconds and max_seconds / (len(methods) + 1)  # each one's share, and the last fit's
         with showing_progress("The comparison", given_log):
-            comparison = compare(methods, spec, data, holdout, seed, log)
+            comparison = compare(methods, spec, data, holdout, seed, log, max_seconds)
         methods = [method for method in methods if method.name == comparison["method"].iloc[0]]
     chosen, problem = methods[0], spec.problem(data.values)
     for line in hints(source, problem, data):
         log(line)
     try:
-        with explained(problem, spec.origin, chosen.name), showing_progress(chosen.name, given_log):
-            result = fit(chosen, problem, seed)
+        with (
+            explained(problem, spec.origin, chosen.name),
+            showing_progress(chosen.name, given_log, interruptible),
+        ):
+            result = fit(chosen, problem, seed, max_seconds=max_seconds)
     except NotApplicableError as reason:
         too_large = problem.sequential.filter == "ekf" and KalmanSmoother.refusal(problem) == str(reason)
         advice = ' Choose an ensemble filter, as in [filter] kind = "etkf".' if too_large else ""
@@ -116,7 +125,9 @@ def _read_options(source: ModelSource, given: Mapping[str, Any]) -> ReadOptions:
     settings = {key: getattr(source.file.observations, key) for key in _READING}
     for key, value in given.items():
         if key not in _READING:
-            raise unknown_name("argument", key, [*_READING, "method", "options", "seed", "holdout"])
+            raise unknown_name(
+                "argument", key, [*_READING, "method", "options", "seed", "holdout", "max_seconds"]
+            )
         if value is not None:
             settings[key] = value
     return replace(ReadOptions.of(**settings), known=source.columns, uneven=source.continuous)

@@ -21,7 +21,7 @@ class _Meter:
     """Counts the steps of the problem's model, of its copies, and of the model of any derived problem."""
 
     def __init__(self, allowance: int) -> None:
-        self.allowance = allowance
+        self.allowance, self.reserved = allowance, 0
         self.models: dict[int, tuple[_Model, int]] = {}  # each with the count that it started from
 
     def watch(self, model: _Model) -> None:
@@ -61,6 +61,17 @@ def metered(model: _Model, budget: float | None, pass_cost: int) -> Iterator[Non
         model.evaluations = before + spent
 
 
+@contextmanager
+def reserving(steps: int) -> Iterator[None]:
+    """Keep so many model steps out of the plans that are made inside."""
+    meter = _RUNNING.get() or _Meter(0)
+    meter.reserved += steps
+    try:
+        yield
+    finally:
+        meter.reserved -= steps
+
+
 def watch(model: _Model) -> None:
     if meter := _RUNNING.get():
         meter.watch(model)
@@ -69,7 +80,7 @@ def watch(model: _Model) -> None:
 def steps_left() -> float:
     """Of the running method's budget; infinite if there is none."""
     meter = _RUNNING.get()
-    return meter.left if meter else math.inf
+    return meter.left - meter.reserved if meter else math.inf
 
 
 def require_steps(steps: int) -> None:

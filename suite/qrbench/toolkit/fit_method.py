@@ -3,11 +3,11 @@
 import numpy as np
 
 from qrbench import checks
+from qrbench.assimilation.course import Course, counting_filters, stoppable
 from qrbench.assimilation.estimate import HISTORY_COLUMNS, LONGEST_HISTORY, Estimate
 from qrbench.assimilation.extension import checked_extension
 from qrbench.assimilation.smoothers import with_proper_prior
-from qrbench.assimilation.tally import counting_filters
-from qrbench.errors import DivergedError, InputError, NotApplicableError
+from qrbench.errors import Coded, DivergedError, InputError, NotApplicableError, codes
 from qrbench.estimation.few_members import warn_of_few_members
 from qrbench.numerics.covariance import Structure, Symmetric
 from qrbench.numerics.covariance.adaptive import nearest_valid
@@ -18,8 +18,13 @@ from qrbench.toolkit.method import Method
 from qrbench.toolkit.stopwatch import working_seconds
 
 
-def fit(method: Method, problem: Problem, rng: np.random.Generator | int = 0) -> Estimate:
-    """The method's estimate, with Q and R symmetric and semidefinite, and None where they are fixed."""
+def fit(
+    method: Method, problem: Problem, rng: np.random.Generator | int = 0, *, max_seconds: float | None = None
+) -> Estimate:
+    """The method's estimate, with Q and R symmetric and semidefinite, and None where they are fixed.
+
+    After `max_seconds`, compiling aside, it is the best estimate so far, with the warning "unfinished".
+    """
     checks.instance(method, Method, "The method")
     checks.instance(problem, Problem, "The problem")
     all_fixed = method.estimates and not set(method.estimates) - ({"Q", "R"} - set(problem.unknown))
@@ -42,8 +47,14 @@ def fit(method: Method, problem: Problem, rng: np.random.Generator | int = 0) ->
     rng = checks.generator(rng)
     # A method that says nothing of its assumptions may have been written before a system could break them.
     untold = next(iter(problem.departures.values()), None) if method.assumes is None else None
+    estimate = None
     try:
-        with metered(problem.model, problem.budget, problem.pass_cost), counting_filters() as filters:
+        with (
+            metered(problem.model, problem.budget, problem.pass_cost),
+            counting_filters() as filters,
+            stoppable(max_seconds) as course,
+        ):
+            course.stopped, course.latest, course.filter = False, None, None
             estimate = method.estimate(problem, rng)
     except (TypeError, ValueError, AttributeError, IndexError) as error:
         if untold is None or isinstance(error, DivergedError):
@@ -52,9 +63,17 @@ def fit(method: Method, problem: Problem, rng: np.random.Generator | int = 0) ->
             f"it sets no `assumes` and raised {type(error).__name__} ({error}), so it may need {untold}"
         ) from error
     seconds = working_seconds() - started
+    if course.stopped:
+        estimate = estimate or _so_far(course, method, problem, filters.total())
+        estimate.converged, course.stopped = False, False
+        estimate.warnings.append(
+            Coded(
+                "unfinished", f"{method.name} was stopped after {seconds:.2g} s: this is its estimate so far."
+            )
+        )
     if not isinstance(estimate, Estimate):
         raise TypeError(f"{method.name} returned {type(estimate).__name__}, not an Estimate")
-    if untold and not filters:
+    if untold and not filters and "unfinished" not in codes(estimate.warnings):
         raise NotApplicableError(
             f"it runs no shared filter and sets no `assumes`, so it is taken to need {untold}"
         )
@@ -68,6 +87,15 @@ def fit(method: Method, problem: Problem, rng: np.random.Generator | int = 0) ->
     estimate.seconds = seconds
     estimate.model_steps = problem.model.evaluations - steps
     return validated(estimate, problem)
+
+
+def _so_far(course: Course, method: Method, problem: Problem, passes: int) -> Estimate:
+    """Its last iterate, or where its filter had come to, or else the first guess."""
+    if course.latest:
+        return Estimate(*course.latest[:2], parameters=course.latest[2], passes=passes)
+    if method.online and course.filter is not None and course.filter.mean.size == problem.n:
+        return course.filter.result(method.estimates, states=None)
+    return Estimate(problem.Q0, problem.R0, passes=passes, notes=["These are still the starting values."])
 
 
 def validated(estimate: Estimate, problem: Problem) -> Estimate:

@@ -1,20 +1,25 @@
 """Smoothers, particle filters and optimisers."""
 
 from qrbench import checks
+from qrbench.assimilation.course import counting_filters, stoppable
 from qrbench.assimilation.estimate import Estimate, history_row
 from qrbench.assimilation.filters.particle.equal_weights import EqualWeights, equalise, next_observation
 from qrbench.assimilation.filters.particle.smoother import ParticleSmoother
 from qrbench.assimilation.smoothers import KalmanSmoother, Smoother, extended, smoother
 from qrbench.assimilation.smoothers.fixed_lag import FixedLag, next_errors
 from qrbench.assimilation.smoothers.kalman.weighted import WeightedSmoother
+from qrbench.estimation.acceptance import Forecaster, HeldOut
 from qrbench.estimation.extending.extend import extend
 from qrbench.estimation.few_members import too_few_members
+from qrbench.estimation.nonlinearity import bending
 from qrbench.estimation.optimisers import climbing
 from qrbench.estimation.optimisers.cap import pass_cap
 from qrbench.estimation.optimisers.climbing import check_limits, climb, extended_first
 from qrbench.estimation.optimisers.em import iterate_em
 from qrbench.estimation.optimisers.search import Search
+from qrbench.estimation.optimisers.surface import rescale
 from qrbench.estimation.probes.probes import Probes
+from qrbench.estimation.shrinkage import shrink
 from qrbench.estimation.tracking import lost_track
 from qrbench.systems.budget import affordable
 from qrbench.systems.problem import Problem
@@ -23,14 +28,18 @@ from qrbench.systems.window import window
 __all__ = [
     "EqualWeights",
     "FixedLag",
+    "Forecaster",
+    "HeldOut",
     "ParticleSmoother",
     "Probes",
     "Search",
     "Smoother",
     "WeightedSmoother",
     "affordable",
+    "bending",
     "check_limits",
     "climb",
+    "counting_filters",
     "equalise",
     "extend",
     "extended",
@@ -43,7 +52,10 @@ __all__ = [
     "next_errors",
     "next_observation",
     "pass_cap",
+    "rescale",
+    "shrink",
     "smoother",
+    "stoppable",
     "too_few_members",
     "window",
 ]

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from qrbench import checks
+from qrbench.assimilation.course import start_pass
 from qrbench.assimilation.estimate import Estimate, States
 from qrbench.assimilation.filters.state import State, start_run
 from qrbench.assimilation.filters.tapers import Tapers
-from qrbench.assimilation.tally import count_filter
 from qrbench.errors import DivergedError, InputError
 from qrbench.numerics.compiled import Matrix, Vector
 from qrbench.numerics.covariance import Symmetric
@@ -67,7 +67,7 @@ class BaseFilter(State):
         members = problem.members if members is None else checks.whole(members, "The number of members", 2)
         n, p, columns = problem.n, problem.p, 1 if self.scheme == "ekf" else members
         super().__init__(problem, Q, R, checks.generator(rng), columns, checks.flag(linearise, "linearise"))
-        count_filter(columns)
+        start_pass(self)
         self._cost = (columns + n * self.linearise) * int((~problem.fresh).sum())
         require_steps(self._cost)
         if not self.ensemble and problem.filter != "ekf":
@@ -104,7 +104,7 @@ class BaseFilter(State):
         if any(new.operator or new.envelope is not old.envelope for old, new in pairs):
             return False
         require_steps(self._cost)
-        count_filter(self.members.shape[1])
+        start_pass(self)
         for old, new in pairs:
             old.values[:], old.factor[:], old.pivots[:] = new.values, new.factor, new.pivots
         if self.inflation != 1 or self.rtps or len(self.local_inflation):

@@ -79,7 +79,7 @@ class Newton:
         point = self.evaluate(parameters.of(Q, R))
         if before < np.inf:
             iterations = min(iterations, int(before // max(before - steps_left(), 1)))
-        history = [history_row(0, Q, R, loglik=point.loglik)]
+        history = [self._row(point)]
         damping, kept, refusals = 0.0, 0.05, 0
         recent: list[tuple[Vector, Vector]] = []
         while True:
@@ -101,7 +101,7 @@ class Newton:
             )
             if trial is None and not extrapolated and self.passes < iterations:
                 # Far from the maximum a step mostly overshoots, and part of it will do.
-                history.append(history_row(self.passes - 1, *point.matrices, loglik=point.loglik))
+                history.append(self._row(point))
                 trial, recent = self._accepted(point, point.theta + step / 2, distance, kept, damping), []
             if trial is not None:
                 point, kept = trial, 0.01 if walled and distance < 1 else 0.05
@@ -112,13 +112,17 @@ class Newton:
                 if not extrapolated:
                     damping = max(10 * damping, self._halving_damping(stepper, point, step))
                     refusals += 1
-            history.append(history_row(self.passes - 1, *point.matrices, loglik=point.loglik))
+            history.append(self._row(point))
             if damping > 1e3 or (refusals >= _MOST_REFUSALS and not self.exact):
                 break
         estimate = Estimate(*point.matrices, history=np.array(history), passes=self.passes)
         estimate.converged, estimate.loglik = converged, point.loglik
         estimate.parameters, self._last = parameters.constants(point.theta), point
         return estimate
+
+    def _row(self, point: Point) -> list[float]:
+        constants = self.parameters.constants(point.theta)
+        return history_row(self.passes - 1, *point.matrices, loglik=point.loglik, parameters=constants)
 
     def _halving_damping(self, stepper: Stepper, point: Point, step: Vector) -> float:
         """About the least damping that takes half off a step's promise."""

@@ -96,7 +96,8 @@ class Search:
                 else:
                     loglik = smoother.loglik(Q, R)
         if np.isfinite(loglik) and loglik > self.top:
-            self.best, self.top, self._best_row = x.copy(), loglik, history_row(0, Q, R, loglik=loglik)
+            self.best, self.top = x.copy(), loglik
+            self._best_row = history_row(0, Q, R, loglik=loglik, parameters=coordinates.constants(x))
             self._point = None
         self.history.append([len(self.history), *self._best_row[1:]])
         return (loglik, gradient) if np.isfinite(loglik) else (-np.inf, np.zeros(len(x)))
