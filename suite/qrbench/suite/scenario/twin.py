@@ -99,9 +99,9 @@ class Simulator:
         if truth.Q is None and process.needs_Q:
             raise InputError("truth.Q: this is required.")
         Q = covariance(
-            0.0 if truth.Q is None else truth.Q, spec.Q.structure.size, "truth.Q", spec.grid
+            0.0 if truth.Q is None else truth.Q, spec.Q.structure.size, "truth.Q", spec.grid, spec.places["Q"]
         ).scaled(strength)
-        R = covariance(truth.R, sensors, "truth.R")
+        R = covariance(truth.R, sensors, "truth.R", None, spec.places["R"])
         _check_prior(file, spec)
         _check_size(rows, max(size, sensors))
         _at_truth(spec, file)
