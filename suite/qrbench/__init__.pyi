@@ -10,6 +10,7 @@ from .errors import Coded as Coded
 from .errors import DivergedError as DivergedError
 from .errors import InputError as InputError
 from .errors import NotApplicableError as NotApplicableError
+from .errors import codes as codes
 from .numerics.covariance import Banded as Banded
 from .numerics.covariance import Blocks as Blocks
 from .numerics.covariance import Diagonal as Diagonal

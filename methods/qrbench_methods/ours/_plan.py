@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from qrbench import Coded, DivergedError, Estimate, InputError, NotApplicableError, Problem, Symmetric
+from qrbench import Coded, DivergedError, Estimate, InputError, NotApplicableError, Problem, Symmetric, codes
 from qrbench.toolkit import (
     LARGEST_DENSE,
     Forecaster,
@@ -40,7 +40,7 @@ WAYS = {
 _SLIGHT, _STRONG = 5e-4, 0.01
 # In passes: what a whole search can take of both smoothers, and the fewest worth spending on Kalman's.
 _SEARCH_PASSES, _KALMAN_PASSES = 150, 30
-_MOST_FOR_PARTICLES = 10  # variables
+_MOST_FOR_PARTICLES, _LONGEST_GAP = 10, 5  # variables, and steps
 _PARTICLES = EmParticle(iterations=160, tol=0.1, members=32, trajectories=4)
 _NO_GAIN = Coded(
     "no-gain",
@@ -112,7 +112,10 @@ class Plan:
             yield "rescaled", self._leader()
         self.bend = bending(training, self._leader(), self.seed)
         plain = problem.departures.keys() <= {"constant"} and problem.parameters is None
-        if self.bend > _STRONG and plain and problem.n <= _MOST_FOR_PARTICLES:
+        # Particle EM has no prior to hold a weak variance, and its few particles stray in long gaps.
+        weak = any("shrunk" in codes(each.estimate.warnings) for each in self.met)
+        small = problem.n <= _MOST_FOR_PARTICLES and problem.steps <= _LONGEST_GAP * problem.cycles
+        if self.bend > _STRONG and plain and small and not weak:
             yield "particles", self._leader()
 
     def _leader(self) -> Estimate:
@@ -212,7 +215,7 @@ class Plan:
             _BENT: self.bend > _STRONG and best.name != "particles",
             _TUNED: best.name == "rescaled",
         }
-        said = [getattr(each, "code", "") for each in found.warnings]
+        said = codes(found.warnings)
         found.warnings = found.warnings + [
             each for each, holds in doubts.items() if holds and each.code not in said
         ]
