@@ -17,6 +17,7 @@ from qrbench.toolkit import (
     climb,
     extend,
     kalman_refusal,
+    linearised,
     rescale,
     shrink,
     smoother,
@@ -179,7 +180,9 @@ class Plan:
         if reason := reason or "the system is strongly nonlinear" * (self.bend > _STRONG and not asked):
             white.estimate.findings = [_untested(reason)]
             return
-        found = extend(problem, replace(white.estimate, warnings=list(white.estimate.warnings)), self.seed)
+        if self.bend < _STRONG:
+            problem = linearised(problem, white.estimate, self.seed)
+        found = extend(problem, white.estimate, self.seed)
         if found.extension and found.extension.steady:
             # An inflation that was tuned without the extension would make up for the same fault twice.
             extended = self.judge.forecaster(white.name, replace(found, inflation=None), white.unfitted)

@@ -1,4 +1,4 @@
-"""How far a system is from linear, over the width of its filter's errors."""
+"""How far a system is from linear, over the width of its filter's errors, and its linear stand-in."""
 
 import numpy as np
 
@@ -6,10 +6,14 @@ from qrbench import checks
 from qrbench.assimilation.estimate import Estimate, States, pair
 from qrbench.assimilation.smoothers import smooth
 from qrbench.errors import DivergedError
+from qrbench.numerics.compiled import Flags, Matrix
 from qrbench.numerics.covariance import Symmetric
+from qrbench.systems.operators import Affine, Function, Operator
+from qrbench.systems.operators.sensors import Sensors
 from qrbench.systems.problem import Problem
 
 _ROWS, _DRAWS = 300, 4
+_FEWEST_SLOW, _MOST_TANGENTS = 1000, 30  # rows, and variables
 _AT_ZERO = 0.01  # of an innovation's variance
 
 
@@ -66,3 +70,51 @@ def _even_share(
         even, odd = (np.nan_to_num(part * used[rows], posinf=0).mean(axis=0) for part in (even, odd))
         shares += list(even / np.maximum(even + odd + noise.diagonal(), 1e-300))
     return float(max(shares))
+
+
+def linearised(problem: Problem, estimate: Estimate, seed: int = 0) -> Problem:
+    """The problem, with its Python functions replaced by their tangents along the filter's own track.
+
+    A pass then calls no Python, and is hundreds of times as fast. Near the estimate its extended Kalman
+    filter is the problem's own, as long as the `bending` is slight. A small saving, or unknown parameters,
+    leave the problem as it is.
+
+    Parameters
+    ----------
+    problem : Problem
+    estimate : Estimate
+        The filter runs once with its Q and R.
+    seed : int
+    """
+    problem = checks.instance(problem, Problem, "The problem").standardised
+    Q, R = pair(checks.instance(estimate, Estimate, "The estimate"), problem)
+    model, sensors = problem.model, problem.observe
+    observe = sensors.inner if isinstance(sensors, Sensors) else sensors
+    slow = isinstance(model, Function) or isinstance(observe, Function)
+    if not slow or problem.parameters or problem.steps < _FEWEST_SLOW or problem.n > _MOST_TANGENTS:
+        return problem
+    before = np.roll(smooth(problem, Q, R, seed).filtered.mean, 1, axis=0)
+    model, forecasts = _tangents(model, before, ~problem.fresh)
+    forecasts[problem.fresh] = problem.prior_mean
+    if not observe.linear:
+        observe = _tangents(observe, forecasts, np.isfinite(problem.observations).any(axis=1))[0]
+    return problem.replace(
+        model=model, observe=sensors.around(observe) if isinstance(sensors, Sensors) else observe
+    )
+
+
+def _tangents(operator: Operator, states: Matrix, used: Flags) -> tuple[Operator, Matrix]:
+    """At each used row's state; and the operator's values there."""
+    values = np.zeros((len(states), operator.outputs))
+    slopes = np.zeros((*values.shape, operator.inputs))
+    with np.errstate(all="ignore"):
+        for row in map(int, np.flatnonzero(used)):
+            values[row], slopes[row] = operator(states[row], row), operator.jacobian(states[row], row)
+    # A sensor's function need not be defined where that sensor is silent.
+    slopes, offsets = (
+        np.nan_to_num(each, posinf=0, neginf=0)
+        for each in (slopes, values - np.einsum("kij,kj->ki", slopes, states))
+    )
+    tangents = Affine(slopes, offsets)
+    tangents.linear = False  # it stands for a system that is not, and is to be trusted no more
+    return operator if operator.linear else tangents, values

@@ -46,6 +46,7 @@ from .passes import history_row as history_row
 from .passes import iterate_em as iterate_em
 from .passes import joined as joined
 from .passes import kalman_refusal as kalman_refusal
+from .passes import linearised as linearised
 from .passes import lost_track as lost_track
 from .passes import next_errors as next_errors
 from .passes import next_observation as next_observation

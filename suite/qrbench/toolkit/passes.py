@@ -11,7 +11,7 @@ from qrbench.assimilation.smoothers.kalman.weighted import WeightedSmoother
 from qrbench.estimation.acceptance import Forecaster, HeldOut
 from qrbench.estimation.extending.extend import extend
 from qrbench.estimation.few_members import too_few_members
-from qrbench.estimation.nonlinearity import bending
+from qrbench.estimation.nonlinearity import bending, linearised
 from qrbench.estimation.optimisers import climbing
 from qrbench.estimation.optimisers.cap import pass_cap
 from qrbench.estimation.optimisers.climbing import check_limits, climb, extended_first
@@ -48,6 +48,7 @@ __all__ = [
     "iterate_em",
     "joined",
     "kalman_refusal",
+    "linearised",
     "lost_track",
     "next_errors",
     "next_observation",
