@@ -306,6 +306,11 @@ TOOLKIT = {
     "equalise": ((PARTICLES, [toolkit.EqualWeights(ENSEMBLE, 0)]),),
     "fit_cells": (qrbench.Diagonal(3), shaped(3), shaped(3)),
     "forecast": ((measured(), [PARTICLES]),),
+    "HeldOut": (PROBLEM, (0, BAD_COUNT)),
+    "bending": ((KALMAN, BAD_OBJECT), (qrbench.Estimate(), BAD_OBJECT)),
+    "linearised": ((KALMAN, BAD_OBJECT), (qrbench.Estimate(), BAD_OBJECT)),
+    "rescale": (PROBLEM, (qrbench.Estimate(), BAD_OBJECT), (0, BAD_RNG), (1, [*BAD_COUNT, 0, 5])),
+    "shrink": (SMOOTHER, (qrbench.Estimate(), BAD_OBJECT)),
     "affordable": (3, 0.5),
     "pass_cap": (PROBLEM, (3, [*BAD_COUNT, 0])),
     "history_row": (0, ONE_MATRIX, ONE_MATRIX),
@@ -354,12 +359,13 @@ ENTRIES["ParticleSmoother.sweep"] = toolkit.ParticleSmoother(ENSEMBLE, 0, 5, 2).
 NOTHING_TO_CHECK = {
     *("Covariance", "Flags", "Indices", "Matrix", "Struct", "Structure", "Tensor", "Vector"),
     *("LARGEST_DENSE", "Smoother", "inline", "kernel", "linalg"),
+    *("Forecaster", "counting_filters", "lost_track", "stoppable"),
     *("adopt", "adopt_cells", "advance", "next_errors", "next_observation", "rate", "set_parameters"),
     *("linalg.factorise", "linalg.fill_normal", "linalg.rescale", "linalg.uniform"),
 }
 # These take no numbers, or only names, counts and folders; the tests of their commands give them bad ones.
 ELSEWHERE = {
-    *("DivergedError", "InputError", "NotApplicableError", "methods", "scenarios"),
+    *("DivergedError", "InputError", "NotApplicableError", "methods", "scenarios", "Coded", "codes"),
     *("Diagnosis", "Estimation", "Results", "States", "ErrorProcess", "Truth"),
     *("compare", "export", "leaderboard", "load_results", "merge", "run", "score", "write_report"),
 }

@@ -30,9 +30,10 @@ def bending(problem: Problem, estimate: Estimate, seed: int = 0) -> float:
         The filter runs once with its Q, R and parameters.
     seed : int
     """
-    if checks.instance(problem, Problem, "The problem").linear:
-        return 0.0
+    checks.instance(problem, Problem, "The problem")
     Q, R = pair(checks.instance(estimate, Estimate, "The estimate"), problem)
+    if problem.linear:
+        return 0.0
     problem = problem.standardised.at(estimate.parameters)
     try:
         run = smooth(problem, Q, R, seed)
