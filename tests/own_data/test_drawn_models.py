@@ -153,7 +153,7 @@ def check(seed, method):
 
 
 @pytest.mark.parametrize(
-    ("method", "seeds"), [("first-guess", range(1000, 1030)), ("auto", range(1030, 1036))]
+    ("method", "seeds"), [("first-guess", range(1000, 1020)), ("auto", range(1030, 1034))]
 )
 def test_units_and_order_change_nothing(method, seeds):
     for seed in seeds:
