@@ -89,7 +89,8 @@ class Maxima:
             if (steps := int(min(steps, self._spare() / (2 * len(theta) + 1)))) < 1:
                 return
             estimate = climb.run_from(theta, steps, close)
-            if climb.last.loglik < self._top.loglik - _HOPEFUL:
+            # Another point of a ridge is no other answer, and is slow to reach.
+            if climb.last.loglik < self._top.loglik + (_ALIKE if climb.on_ridge else -_HOPEFUL):
                 return
             theta = climb.last.theta
         if estimate.converged or climb.last.loglik > self._top.loglik + _ALIKE:

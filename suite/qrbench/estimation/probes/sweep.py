@@ -23,6 +23,8 @@ _INFLATION_RATE, _LEAST_INFLATION, _MOST_INFLATION = 0.03, 0.9, 4.0
 # A variable is spared the inflation once its variance is this many times its probes' peak. That peak fades
 # by the factor below in each cycle, and is trusted after so many cycles.
 _OVERSPREAD, _FADING, _WATCHED = 3.0, 0.99, 30
+# For this many cycles in a row: a chaotic flow's spread has brief peaks of its own, which it needs.
+_LASTING = 15
 
 
 class Batch(NamedTuple):
@@ -58,6 +60,7 @@ class Sweep:
         self.f, self.space, self.pairs, self.layout, self.theta = f, space, pairs, layout, theta
         self.vectors = Vectors(f, space, layout, theta, rng)
         self.spread, self.peaks = spread, np.zeros(len(f.mean))
+        self.overspread = np.zeros(len(f.mean), int)  # for how many cycles
         self.calibrates = f.ensemble and f.scheme not in STATIC
 
     def move(self, theta: Vector) -> None:
@@ -116,7 +119,8 @@ class Sweep:
             return
         anomalies, limit = f.members - f.mean[:, None], _OVERSPREAD * self.peaks
         variances = np.einsum("ij,ij->i", anomalies, anomalies) / (anomalies.shape[1] - 1)
-        if len(over := np.flatnonzero((variances > limit) & (limit > 0))):
+        self.overspread = (self.overspread + 1) * ((variances > limit) & (limit > 0))
+        if len(over := np.flatnonzero(self.overspread >= _LASTING)):
             share = np.minimum(variances[over] / limit[over] - 1, 2.0)  # by degrees, to leave no edge
             f.members[over] += anomalies[over] * (f.inflation ** (-share / 2) - 1)[:, None]
 
