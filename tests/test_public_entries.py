@@ -297,6 +297,7 @@ TOOLKIT = {
     "extended": ((KALMAN, BAD_OBJECT), (Q, bad_covariance(3)), R, (qrbench.Extension(), BAD_OBJECT)),
     "extended_first": (KALMAN, SMOOTHER, lambda smoother: None),
     "iterate_em": ((KALMAN, BAD_OBJECT), (toolkit.smoother, [str]), (1, [*BAD_COUNT, 0]), 0.1, False),
+    "has_rounded_sensor": (PROBLEM,),
     "joined": ((qrbench.Estimate(), BAD_OBJECT), (qrbench.Estimate(), BAD_OBJECT)),
     "kalman_refusal": (PROBLEM,),
     "Probes": ((simulate(30)[0], [*BAD_OBJECT]), (0, BAD_RNG), (3, [*BAD_COUNT, 0]), (50, [*BAD_NUMBER, 0])),

@@ -112,6 +112,12 @@ def test_gaussian_errors_get_the_estimate_of_em_eks():
     assert_allclose(found.R, expected.R, 1e-6)
 
 
+def test_rounding_is_not_taken_for_tails():
+    y = np.round(np.random.default_rng(0).normal(0, 0.3, 300))
+    found = run("em-student", scalar(y, 1.0), iterations=20)
+    assert found.extension is None and found.findings[0].code == "not-tested"
+
+
 def test_a_budget_that_ends_early_is_no_finding_of_gaussian_errors():
     found = run("em-student", simulate(50, budget=2.0)[0])
     assert not found.findings and found.warnings[0].code == "not-tested"

@@ -5,7 +5,15 @@ import numpy as np
 from scipy.special import gammaln
 
 from qrbench import Coded, Estimate, Extension, InputError, Method, Problem, Symmetric
-from qrbench.toolkit import Matrix, WeightedSmoother, iterate_em, kalman_refusal, pass_cap, smoother
+from qrbench.toolkit import (
+    Matrix,
+    WeightedSmoother,
+    has_rounded_sensor,
+    iterate_em,
+    kalman_refusal,
+    pass_cap,
+    smoother,
+)
 
 # The range of ν: R must have a variance, and past the upper end no filter could tell it from a Gaussian.
 _LEAST_FREEDOM, _MOST_FREEDOM = 2.1, 100.0
@@ -28,7 +36,7 @@ class EmStudent(Method):
 
     Limits: the weights ignore that they and the state depend on each other. Unless the state is known well
     beside the errors, ν thus comes out too large and Q too small, and mild tails are missed. The model error
-    stays Gaussian.
+    stays Gaussian. So does the observation error, if a sensor is coarsely rounded and ν is not given.
     """
 
     name = "em-student"
@@ -60,6 +68,10 @@ class EmStudent(Method):
     def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         apart = _diagonal(problem) if self.apart is None else self.apart
         passes = pass_cap(problem, self.iterations)
+        if self.freedom is None and has_rounded_sensor(problem):
+            found = iterate_em(problem, lambda each: smoother(each, scheme="ekf"), passes, self.tol, False)
+            text = "No tails were fitted, as a sensor is coarsely rounded, which would pass for them."
+            return replace(found, findings=[Coded("not-tested", text)])
         student = _Student(problem, apart, self.freedom, min(_FIRST_LOOK, passes))
         found = iterate_em(problem, lambda _: student, passes, self.tol, False)
         assert found.history is not None and found.R is not None

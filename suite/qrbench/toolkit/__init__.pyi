@@ -42,6 +42,7 @@ from .passes import equalise as equalise
 from .passes import extend as extend
 from .passes import extended as extended
 from .passes import extended_first as extended_first
+from .passes import has_rounded_sensor as has_rounded_sensor
 from .passes import history_row as history_row
 from .passes import iterate_em as iterate_em
 from .passes import joined as joined

@@ -11,6 +11,7 @@ from qrbench.assimilation.smoothers.kalman.weighted import WeightedSmoother
 from qrbench.estimation.acceptance import Forecaster, HeldOut
 from qrbench.estimation.extending.extend import extend
 from qrbench.estimation.few_members import too_few_members
+from qrbench.estimation.innovations import has_rounded_sensor
 from qrbench.estimation.nonlinearity import bending, linearised
 from qrbench.estimation.optimisers import climbing
 from qrbench.estimation.optimisers.cap import pass_cap
@@ -44,6 +45,7 @@ __all__ = [
     "extend",
     "extended",
     "extended_first",
+    "has_rounded_sensor",
     "history_row",
     "iterate_em",
     "joined",

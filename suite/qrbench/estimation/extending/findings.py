@@ -10,7 +10,7 @@ from qrbench.estimation.drift.finding import with_error
 from qrbench.estimation.extending.likelihood import covariances
 from qrbench.estimation.extending.selection import BIASES, Selection, wanders
 from qrbench.estimation.optimisers.parameters import Parameters
-from qrbench.estimation.optimisers.uncertainty import _boundary_warnings
+from qrbench.estimation.optimisers.uncertainty import boundary_warnings
 from qrbench.numerics.covariance import Symmetric
 
 _OPENINGS = {
@@ -115,7 +115,7 @@ def _adopt(estimate: Estimate, selection: Selection) -> Iterator[str]:
             setattr(estimate, letter, matrix)
             setattr(estimate, f"{letter}_stderr", errors)
             floor = parameters.floor(which, matrix.diagonal()).diagonal()
-            yield from _boundary_warnings(letter, structure, matrix, errors, floor)
+            yield from boundary_warnings(letter, structure, matrix, errors, floor)
     if extension.parameters:
         estimate.parameters = extension.parameters
         estimate.parameters_stderr = candidates.stderr(trial, "parameters")

@@ -47,7 +47,7 @@ def add_uncertainty(estimate: Estimate, parameters: Parameters, theta: Vector, i
             setattr(estimate, f"{letter}_stderr", errors)
             matrix = structure.matrix(theta[span])
             floor = parameters.floor(which, matrix.diagonal()).diagonal()
-            estimate.warnings += _boundary_warnings(letter, structure, matrix, errors, floor)
+            estimate.warnings += boundary_warnings(letter, structure, matrix, errors, floor)
     spreads = np.where(unknowable, np.inf, np.linalg.norm(root, axis=1))
     estimate.parameters_stderr = parameters.constants(spreads)
     for side, bounds in (("lower", parameters.lower), ("upper", parameters.upper)):
@@ -67,7 +67,7 @@ def entry_errors(structure: Structure, part: Vector, root: Matrix, unknowable: n
     return Symmetric(structure.envelope, errors)
 
 
-def _boundary_warnings(
+def boundary_warnings(
     letter: str, structure: Structure, matrix: Symmetric, errors: Symmetric, floor: Vector
 ) -> list[str]:
     variance, error = matrix.diagonal(), np.nan_to_num(errors.diagonal(), posinf=0)
