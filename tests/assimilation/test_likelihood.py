@@ -165,12 +165,12 @@ def test_names_what_the_observations_cannot_identify():
     assert estimate.Q.diagonal()[2] == pytest.approx(problem.Q0.diagonal()[2])
 
 
-def test_auto_simplifies_a_q_that_one_sensor_cannot_determine():
+def test_auto_shrinks_a_q_that_one_sensor_cannot_determine():
     problem = qrbench.scenarios()["l63-additive-x1"].simulate(1000, 1).problem
     chosen, full = fit("auto", problem), fit("em-fast", problem)
     errors = [np.linalg.norm(estimate.Q.dense() - 0.05 * np.eye(3)) for estimate in (chosen, full)]
     assert errors[0] < errors[1] / 2
-    assert "do not support a full one" in chosen.warnings[-1]
+    assert "shrunk" in qrbench.codes(chosen.warnings)
 
 
 def test_em_fast_turns_to_the_ensemble_where_the_extended_filter_loses_track():

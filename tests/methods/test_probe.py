@@ -84,7 +84,7 @@ def test_it_finds_a_length_through_gaps_and_within_a_budget():
     y[1::2] = y[np.random.default_rng(0).random(y.shape) < 0.2] = np.nan
     estimate = fit(load_method("auto"), problem.replace(observations=y), 0)
     within_errors(problem, estimate, [0.02, 4, 0.1], 0.12)
-    assert estimate.notes[0] == "Chose probe, as the budget is small."
+    assert estimate.notes[0].code == "chose-probe"
 
 
 def test_on_a_linear_problem_it_is_near_the_likelihood_and_its_errors():
@@ -167,7 +167,7 @@ def test_likelihood_methods_warn_only_where_members_are_few(name):
 
 def test_auto_warns_where_members_are_few_and_probes_cannot_help():
     auto = load_method("auto").with_settings({"iterations": 2})
-    assert fit(auto, lorenz(240, 30), 0).notes[0] == "Chose probe, as the state is large."
+    assert fit(auto, lorenz(240, 30), 0).notes[0].code == "chose-probe"
     assert "members are few" in " ".join(fit(auto, lorenz(240, 30, Q_structure=Diagonal(240)), 0).warnings)
 
 
@@ -195,7 +195,7 @@ def test_auto_does_not_start_the_ensemble_where_a_lost_kalman_filter_ended():
     found = qrbench.fit(qrbench.load_method("auto"), twin.problem)
     assert found.R.diagonal() == pytest.approx(twin.R.diagonal(), rel=0.3)
     assert found.extension is None
-    assert "the Kalman filter loses track" in found.findings[0]
+    assert found.findings[0].code == "not-tested"
 
 
 def test_an_ill_determined_variance_of_a_full_q_does_not_run_away():

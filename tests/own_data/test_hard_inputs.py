@@ -59,7 +59,9 @@ def test_sensors_that_take_turns_lose_no_row(method, sensors):
     highest = dense_maximum(y, model, lambda v: (v[:1, None], np.diag(v[1:])), start)
     # With three sensors the maximum has a variance at zero, which plain EM only crawls towards.
     admits_it = method == "em-eks" and result.converged is False
-    assert result.loglik > highest - 0.02 or admits_it
+    shrunk = "shrunk" in result.warning_codes
+    assert shrunk == (method == "auto" and sensors == 3)
+    assert result.loglik > highest - (1.5 if shrunk else 0.02) or admits_it
 
 
 def test_the_covariance_of_sensors_never_seen_together_is_flagged():

@@ -116,7 +116,7 @@ class Plan:
         # Particle EM has no prior to hold a weak variance, and its few particles stray in long gaps.
         weak = any("shrunk" in codes(each.estimate.warnings) for each in self.met)
         small = problem.n <= _MOST_FOR_PARTICLES and problem.steps <= _LONGEST_GAP * problem.cycles
-        if self.bend > _STRONG and plain and small and not weak:
+        if self.bend > _STRONG and plain and small and not weak and problem.filter != "ekf":
             yield "particles", self._leader()
 
     def _leader(self) -> Estimate:
@@ -200,7 +200,11 @@ class Plan:
     def accept(self) -> Estimate:
         """The preferred fit, unless another that was met, or the first guess, forecasts better."""
         guess = self.judge.first_guess
-        preferred, best = (*self.met, guess)[0], self.judge.best([*self.met, guess])
+        fits = self.met or [guess]
+        # The others are rough and of fewer rows, so they need a clear lead.
+        preferred, best = fits[0], self.judge.best([self.judge.best(fits, errors=2), guess])
+        if np.isinf(best.exact).any():
+            raise DivergedError("the filter diverges with every fit, and with the first guess")
         # A fit to all rows is vouched for by its twin, which did not see the held-out ones.
         tested = best.unfitted is not None or any(best.exact is each.exact for each in self.tried)
         verdict = "failed" if best is guess and self.tried else "passed" if tested else "not run"
@@ -224,6 +228,7 @@ class Plan:
         ]
         if best is not guess and not best.unfitted and tested:
             found.notes.append(_PART)
+            found.loglik = None  # which was of the training rows
         return found
 
 

@@ -30,6 +30,7 @@ class Course:
     stage: str = ""
     stopped: bool = False
     latest: tuple[Any, Any, dict[str, float] | None] | None = None  # Q, R and the parameters
+    loglik: float = math.nan  # with them
     filter: Any = None  # the last one made
     tallies: list[Counter[int]] = field(default_factory=list)
     deadlines: list[float] = field(default_factory=list)  # of the open blocks, the innermost last
@@ -39,7 +40,7 @@ class Course:
 
     def enter(self, stage: str, passes_ahead: int = 0) -> None:
         """Tell the user what comes now, and about how many filter passes are left in all."""
-        self.stage, self.expected = stage, self.passes + passes_ahead
+        self.stage, self.expected, self.loglik = stage, self.passes + passes_ahead, math.nan
 
     def check_time(self) -> None:
         if self.deadlines and working_time() > self.deadlines[-1] and not _COMPILING[0]:
@@ -83,7 +84,7 @@ def stoppable(seconds: float | None = None, share: float = 1.0) -> Iterator[Cour
     ------
     Course
         Its `stopped` says whether a block was cut short. `enter(stage)` tells the user what comes now.
-        `latest` is the Q, R and parameters last given to `history_row`, or None.
+        `latest` is the Q, R and parameters last given to `history_row`, worse ones aside, or None.
     """
     limit = math.inf if seconds is None else checks.number(seconds, "The time limit", positive=True)
     with following() as course:
@@ -121,9 +122,10 @@ def start_pass(f: Any) -> None:
             tally[f.members.shape[1]] += 1
 
 
-def reach(Q: Any, R: Any, parameters: dict[str, float] | None) -> None:
-    if course := _RUNNING.get():
-        course.latest = Q, R, parameters
+def reach(Q: Any, R: Any, parameters: dict[str, float] | None, loglik: float) -> None:
+    """An iterate is kept unless it is known to be worse than the last, as at the start of a restart."""
+    if (course := _RUNNING.get()) and not loglik < course.loglik:
+        course.latest, course.loglik = (Q, R, parameters), loglik
 
 
 @contextmanager

@@ -93,7 +93,7 @@ def history_row(
     loglik: float = np.nan,
     parameters: dict[str, float] | None = None,
 ) -> list[float]:
-    """A row of `Estimate.history`. If the fit is stopped, the values last given here are its answer."""
-    reach(Q, R, parameters)
+    """A row of `Estimate.history`. If the fit is stopped, the best values given here are its answer."""
+    reach(Q, R, parameters, loglik)
     q_mean, r_mean = (np.nan if c is None else float(Symmetric.of(c).diagonal().mean()) for c in (Q, R))
     return [position, q_mean, r_mean, inflation, loglik]

@@ -116,19 +116,22 @@ class HeldOut:
             return Lead(-np.inf if np.isinf(a).any() else np.inf, 0.0)
         return lead(a[known := np.isfinite(a - b)], b[known])
 
-    def best(self, forecasters: Sequence[Forecaster]) -> Forecaster:
-        """The first, unless a later one clearly forecasts better. So list them by preference."""
+    def best(self, forecasters: Sequence[Forecaster], errors: float = 1.0) -> Forecaster:
+        """The first, unless a later one forecasts better. So list them by preference.
+
+        Better is by two standard errors on the held-out rows, or by `errors` of them on all rows.
+        """
         best, *others = (checks.instance(each, Forecaster, "A forecaster") for each in forecasters)
         for other in others:
-            best = other if self._beats(other, best) else best
+            best = other if self._beats(other, best, errors) else best
         return best
 
-    def _beats(self, other: Forecaster, best: Forecaster) -> bool:
+    def _beats(self, other: Forecaster, best: Forecaster, errors: float) -> bool:
         """The held-out rows are few and may be unlike the rest, so all rows must not say the opposite."""
         problem, overall = self.problem, self.lead(other, best)
         if self.training is None:
             return overall.beyond(2)
-        if overall.beyond(1):
+        if overall.beyond(errors):
             # A fit that failed only on its way to all rows is not excused by what it was before.
             return not self.lead(replace(best, unfitted=None), other, held=True).beyond(2)
         # Akaike's allowance for what a fit gains by chance on its own rows. The first guess gains nothing.

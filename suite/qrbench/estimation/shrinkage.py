@@ -25,9 +25,9 @@ from qrbench.numerics.covariance import Symmetric
 # The prior is Student's t on the logarithms of the eigenvalues of guess⁻¹ × matrix. These are its degrees
 # of freedom, and its scales for their mean and for each one's distance from that mean.
 _FREEDOM, _OF_SIZE, _OF_SHAPE = 4.0, 1.5, 1.0
-# In standard errors from zero. Below the first a variance is weak. Up to the second, a pass decides.
-_AT_ZERO, _CLEAR = 0.3, 2.0
-_LEAST_FALL = 2.0  # of the log-likelihood, on the way to zero
+# In standard errors. An exact likelihood's maximum is what users compare with, so it stands unless it is at
+# zero. An approximate smoother's is moved from further out.
+_AT_ZERO, _NEAR_ZERO = 0.3, 2.0
 _PLAUSIBLE = 30.0  # standard errors
 _SHORT = 30  # observed values for each parameter
 _MOST_STEPS, _CLOSE = 15, 0.05
@@ -156,20 +156,10 @@ def _weak(newton: Newton, top: Point) -> list[str]:
     parameters, covariance, letters = newton.parameters, scaled_inverse(top.information), []
     short = np.isfinite(parameters.problem.observations).sum() < _SHORT * parameters.count
     for each in _directions(parameters, top.theta):
-        moves = covariance[:, each.span] @ each.slopes
-        errors = np.sqrt((each.slopes * moves[each.span]).sum(axis=0).clip(1e-300))  # relative ones
-        at_zero = errors > 1 / _AT_ZERO
-        # A guess that is many standard errors up is no knowledge. Zero, as for a fixed season, then stands.
-        doubted = (errors > 1 / _CLEAR) & (errors * each.ratios > 1 / _PLAUSIBLE) | at_zero & short
-        if not doubted.any():
-            continue
-        worst = int((errors * doubted).argmax())
-        if at_zero[worst] or not newton.exact:
+        errors = np.sqrt((each.slopes * (covariance[each.span, each.span] @ each.slopes)).sum(axis=0).clip(0))
+        near_zero = errors * (_AT_ZERO if newton.smoother.exact else _NEAR_ZERO) > 1  # they are relative
+        # In a long record zero stands, as for a fixed season, unless the user has stated a plausible value.
+        plausible = parameters.problem.stated & (errors * each.ratios * _PLAUSIBLE > 1)
+        if (near_zero & plausible | short & (errors * _AT_ZERO > 1)).any():
             letters.append(each.letter)
-        elif not parameters.guesses:
-            # The likelihood falls off far more steeply towards zero than its standard error says.
-            Q, R = parameters.matrices(top.theta - 0.95 * moves[:, worst] / errors[worst] ** 2)
-            valid = Q.is_semidefinite() and R.is_semidefinite()
-            if top.loglik - newton.smoother.loglik(Q, R) < _LEAST_FALL if valid else errors[worst] > 1:
-                letters.append(each.letter)
     return letters

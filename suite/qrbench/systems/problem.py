@@ -46,6 +46,7 @@ class Problem:
     `drifts` says that Q or R may change with time. `keep_states` asks an online method for its analyses.
     A `budget` allows a method that many times `pass_cost` in model steps. `extensions` asks for (True) or
     forbids (False) fields of an `Extension` by name; the others are left to the method.
+    `stated` is False if the first guesses were only scaled from the data, and so hold no knowledge.
 
     `G` takes the model error to the state. `errors` are each value's reported standard deviation, by which
     R is scaled. A sensor with one of `periods` gives angles. Where the label in `runs` changes, the state
@@ -77,6 +78,7 @@ class Problem:
     variational: Any = None
     budget: float | None = None
     extensions: Mapping[str, bool] | None = None
+    stated: bool = True
 
     def __post_init__(self) -> None:
         kinds = {"model": Operator, "observe": Operator, "Q_structure": Structure, "R_structure": Structure}
@@ -108,6 +110,7 @@ class Problem:
             "inflation": checks.number(self.inflation, "The inflation", positive=True),
             "budget": None if self.budget is None else checks.number(self.budget, "budget", positive=True),
             "extensions": _checked_extensions(self.extensions),
+            "stated": checks.flag(self.stated, "stated"),
             "drifts": checks.flag(self.drifts, "drifts"),
             "keep_states": checks.flag(self.keep_states, "keep_states"),
             "observations": _checked_observations(self.observations, p),

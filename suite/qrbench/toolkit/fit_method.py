@@ -55,6 +55,7 @@ def fit(
             stoppable(max_seconds) as course,
         ):
             course.stopped, course.latest, course.filter = False, None, None
+            course.enter("")
             estimate = method.estimate(problem, rng)
     except (TypeError, ValueError, AttributeError, IndexError) as error:
         if untold is None or isinstance(error, DivergedError):

@@ -230,7 +230,7 @@ class ModelSpec:
         if Q0 is None or R0 is None:
             units = (spec.first_guess(np.ones(spec.structure.size)) for spec in (self.Q, self.R))
             q, r = data_scales(self.assemble(values, next(units), next(units)))
-            Q0, R0 = self.Q.first_guess(q), self.R.first_guess(r)
+            return self.assemble(values, self.Q.first_guess(q), self.R.first_guess(r)).replace(stated=False)
         return self.assemble(values, Q0, R0)
 
     def assemble(
