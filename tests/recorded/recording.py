@@ -32,6 +32,7 @@ FOR_METHODS = {
     "l63-additive": {"members": 20},
 }
 UNRECORDED = ("scenario", "method", "replicate", "reason", "seconds", "model_steps", "passes")
+UNRECORDED += ("filter_runs", "crps_headline", "crps_online")  # which move only with others
 
 
 def shortened(name, overrides, edition=None):
