@@ -20,6 +20,7 @@ from qrbench.estimation.drift.following import track
 from qrbench.suite.protocol import true_filter
 from qrbench.systems.budget import metered
 from qrbench.toolkit.registry import load_method
+from refusals import refused
 
 BOTH = Drift(0.05, 0.05, 0.01, 0.01)
 SMALL_L96 = {"model.size": 12, "members": 20, "localisation": 2.0, "window": 300, "windows.test": 100}
@@ -235,7 +236,7 @@ def test_runs_with_a_diffuse_prior_in_any_units():
     "settings", [{"Q_wander": -1}, {"R_jumps": 0.7}, {"spread": 0}, {"coupling": 2}, {"R_wander": "a"}]
 )
 def test_bad_settings_are_refused(settings):
-    with pytest.raises(qrbench.InputError, match=next(iter(settings))):
+    with refused(None, next(iter(settings))):
         Drift(**settings)
 
 

@@ -7,8 +7,10 @@ from scipy import linalg, stats
 
 import qrbench
 from linear_cases import F, H, Q, R, simulate
-from qrbench import Extension, InputError, NotApplicableError, smooth
+from qrbench import Extension, smooth
 from qrbench.toolkit import extended
+from refusals import refused
+from skips import skipped
 
 ROWS = 9
 CROSS = np.array([[0.2, -0.1], [0.0, 0.25], [0.15, 0.1]])
@@ -80,7 +82,7 @@ def test_with_a_noise_matrix(varies):
     )
     if varies:
         assert_exact(problem, CASES["sensor memory"], G, q)
-        with pytest.raises(NotApplicableError, match="one G for all rows"):
+        with skipped("varying-g"):
             smooth(problem, q, R, extension=all_three)
     else:
         assert_exact(problem, all_three, [G[0]] * ROWS, q)
@@ -154,20 +156,20 @@ def test_light_tails_give_the_kalman_smoother():
 
 
 @pytest.mark.parametrize(
-    ("extension", "message"),
+    ("extension", "code", "named"),
     [
-        (Extension(bias=[1, 2]), "bias needs the shape"),
-        (Extension(cross=CROSS.T), "cross needs the shape"),
-        (Extension(R_memory=1), "between -1 and 1"),
-        (Extension(R_tails=0), "R_tails"),
-        (Extension(cross=10 * CROSS), "No errors have"),
-        (Extension(R_tails=3, outliers_apart=True), "diagonal R"),
-        (Extension(R_tails=3, R_memory=0.5), "cannot go with"),
-        ({"bias": 1}, "must be a qrbench Extension"),
+        (Extension(bias=[1, 2]), "bad-shape", "bias"),
+        (Extension(cross=CROSS.T), "bad-shape", "cross"),
+        (Extension(R_memory=1), "bad-value", "R_memory"),
+        (Extension(R_tails=0), None, "R_tails"),
+        (Extension(cross=10 * CROSS), "indefinite", "cross"),
+        (Extension(R_tails=3, outliers_apart=True), None, "outliers_apart"),
+        (Extension(R_tails=3, R_memory=0.5), "conflict", "R_memory"),
+        ({"bias": 1}, None, "Extension"),
     ],
 )
-def test_an_impossible_extension_is_refused(extension, message):
-    with pytest.raises(InputError, match=message):
+def test_an_impossible_extension_is_refused(extension, code, named):
+    with refused(code, named):
         smooth(simulate(5)[0], Q, R, extension=extension)
 
 

@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 
 import qrbench
 from linear_cases import JointGaussian
-from qrbench import Fields, Grid, Linear, NotApplicableError, Problem, Scalar, Selection, toolkit
+from qrbench import Fields, Grid, Linear, Problem, Scalar, Selection, toolkit
 from qrbench.estimation.optimisers.search import Search
+from skips import skipped
 
 STRUCTURE = Fields(Grid(8, False, ["h", "u"]), "matern")
 THETA = np.array([2.0, 0.5, 2.0, 1.2, 0.6])
@@ -60,7 +61,7 @@ def test_the_moment_on_near_pairs_is_the_kalman_smoothers(monkeypatch):
 def test_each_method_takes_fields_as_their_entries_or_is_skipped(name):
     method = qrbench.load_method(name)
     if "Q" in method.estimates and not method.fits_fields:
-        with pytest.raises(NotApplicableError, match="entries of Q"):
+        with skipped("needs-entries"):
             qrbench.fit(method, LONG)
     elif "Q" in method.estimates:
         found = qrbench.fit(method.with_settings({"iterations": 25} if "em-e" in name else {}), LONG)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import sqrtm
 
 import qrbench
-from qrbench import InputError, Interpolation, Localisation, NotApplicableError
+from qrbench import Interpolation, Localisation
 from qrbench.assimilation.filters.analysis import analyse
 from qrbench.assimilation.filters.cycle import forecast
 from qrbench.assimilation.filters.filter import Filter
@@ -16,6 +16,8 @@ from qrbench.assimilation.smoothers import smoother
 from qrbench.assimilation.smoothers.lagged import smooth_lagged
 from qrbench.numerics.grid import Grid
 from qrbench.numerics.localisation import gaspari_cohn
+from refusals import refused
+from skips import skipped
 
 GRIDS = [Grid((7, 9), True, 2), Grid((9, 7), (False, True), 2), Grid((4, 6)), Grid(11, True), Grid(3)]
 
@@ -101,18 +103,18 @@ def test_a_large_grid_is_smoothed_with_a_lag_and_has_no_e_step():
     found = smoother(late, lag=2).smooth(problem.Q0, problem.R0)
     moved = abs(found.smoothed.mean - found.filtered.mean).max(axis=1) > 1e-9
     assert moved.tolist() == [False, False, False, True, True, False]
-    with pytest.raises(NotApplicableError, match="2-D grid"):
+    with skipped("too-large"):
         smoother(problem).expect(problem.Q0, problem.R0)
 
 
 def test_positions_must_cover_every_value():
     problem = wandering(GRIDS[0])
-    with pytest.raises(InputError, match="row 2, column 1, but its sensor has no position"):
+    with refused(None, "row 2", "column 1"):
         problem.replace(observations=np.ones((6, 5)))
     short = Localisation(1.0, GRIDS[0].positions, problem.localisation.sensors[:4])
-    with pytest.raises(InputError, match="Localisation covers 4 rows"):
+    with refused(None, "Localisation", "4"):
         problem.replace(localisation=short)
-    with pytest.raises(NotApplicableError, match="the sensors move"):
+    with skipped("moving-sensors"):
         _ = short.state_observation
 
 

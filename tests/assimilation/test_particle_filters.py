@@ -9,10 +9,10 @@ from qrbench.assimilation.filters.particle.sequential import PROPOSALS, Particle
 from qrbench.assimilation.filters.particle.smoother import ParticleSmoother
 from qrbench.assimilation.filters.particle.stretch import exact_stretch, lambert_stretch
 from qrbench.assimilation.smoothers import smooth
-from qrbench.errors import NotApplicableError
 from qrbench.numerics.compiled.random import Random
 from qrbench.numerics.covariance import Symmetric
 from qrbench.systems.operators import Linear
+from skips import skipped
 
 TRUE = Symmetric.of(Q), Symmetric.of(R)
 
@@ -116,5 +116,5 @@ def test_smoother_is_exact_with_few_particles(proposal):
 
 
 def test_too_many_particles_are_refused_with_their_size():
-    with pytest.raises(NotApplicableError, match=r"52\.2 GiB"):
+    with skipped("too-large"):
         ParticleFilter(simulate(100)[0], 0, 10**7)

@@ -9,6 +9,7 @@ from linear_cases import F, H, Q, R, simulate
 from qrbench import toolkit
 from qrbench.estimation.probes.gain import subtract_gain
 from qrbench.numerics.linalg.symmetric import whiten
+from refusals import refused
 
 
 def belanger(problem, Q, R, bases, lags):
@@ -99,5 +100,5 @@ def test_a_step_between_the_batches_of_a_conclusion_is_refused():
     for batch in probes.sweep(20, even=True):
         batches.append(batch)
         probes.follow(batch)
-    with pytest.raises(qrbench.InputError, match="no step between"):
+    with refused("out-of-order"):
         probes.conclude(batches)

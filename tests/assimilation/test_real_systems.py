@@ -15,6 +15,7 @@ from qrbench.files.model_file import Known, ModelSource
 from qrbench.systems.continuous import discretise
 from qrbench.toolkit import smoother
 from real_systems import Q, peer, peer_gradient, problem_of, varying
+from skips import skipped
 
 FLAT_VOLUME = 0.5 * np.log(2 * np.pi)  # for each diffuse variable, which statsmodels leaves out
 DIAGONAL_R = np.diag(np.diag(R))
@@ -232,5 +233,5 @@ def test_a_method_with_a_filter_of_its_own_is_skipped_where_it_would_be_wrong():
     problem = problem_of(varying())
     assert_allclose(qrbench.fit(OnTheSharedSmoother(), problem).R, smoother(problem).expect(Q, R).R_moment)
     for method in (OwnLoop(), ByTheMatrix(), Constant()):
-        with pytest.raises(qrbench.NotApplicableError, match="a constant system"):
+        with skipped("assumption"):
             qrbench.fit(method, problem)

@@ -8,7 +8,6 @@ from qrbench.assimilation.filters.analysis import analyse, transposed_gain
 from qrbench.assimilation.filters.cycle import forecast
 from qrbench.assimilation.filters.filter import Filter
 from qrbench.assimilation.smoothers import smooth
-from qrbench.errors import InputError, NotApplicableError
 from qrbench.numerics.covariance import Full, Scalar
 from qrbench.numerics.localisation import Localisation, gaspari_cohn
 from qrbench.suite.protocol import run_cell
@@ -16,6 +15,8 @@ from qrbench.suite.scenario import scenarios
 from qrbench.systems.operators import Function, Linear, Lorenz63, Selection
 from qrbench.systems.problem import Problem
 from qrbench.toolkit.registry import load_method
+from refusals import refused
+from skips import skipped
 
 KINDS = ("3dvar", "hybrid", "4dvar", "ienks")
 B = np.array([[1.5, 0.4, 0.2], [0.4, 1.0, -0.3], [0.2, -0.3, 0.9]])
@@ -222,7 +223,7 @@ def test_a_large_state_gets_a_sampled_b_and_4dvar_refuses_it():
     )
     steady = linalg.solve_discrete_are(0.5, 1, 1, 1).item()
     assert (Filter(problem, 0, "hybrid").static.root ** 2).sum() / n == pytest.approx(steady, 0.03)
-    with pytest.raises(NotApplicableError, match="300 variables"):
+    with skipped(None, "300"):
         smooth(under(problem, "4dvar"), 1.0, 1.0)
 
 
@@ -278,16 +279,16 @@ def test_estimate_gives_the_states_and_likelihood_of_the_scheme():
 
 
 @pytest.mark.parametrize(
-    ("settings", "message"),
+    ("settings", "named"),
     [
-        ({"windw": 2}, "Did you mean window"),
+        ({"windw": 2}, "window"),
         ({"window": 0}, "window"),
-        ({"static_weight": 1.5}, "from 0 to 1"),
+        ({"static_weight": 1.5}, "static_weight"),
         ({"B": np.eye(2)}, "3 x 3"),
         ({"B": -1.0}, "B"),
         ({"fallback": "4dvar"}, "fallback"),
     ],
 )
-def test_bad_settings_are_named(settings, message):
-    with pytest.raises(InputError, match=message):
+def test_bad_settings_are_named(settings, named):
+    with refused(None, named):
         under(gappy(), "4dvar", **settings)

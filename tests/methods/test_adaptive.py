@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 
 import qrbench
 from linear_cases import F, H, Q, R, simulate
-from qrbench import Diagonal, Fixed, InputError, Linear, NotApplicableError
+from qrbench import Diagonal, Fixed, Linear, NotApplicableError
 from qrbench.systems.noise import Noise
+from refusals import refused
 
 NAMES = ["myers-tapley", "sage-husa", "akhlaghi", "variational-bayes"]
 
@@ -157,7 +158,7 @@ def test_with_r_known_a_white_acceleration_is_found(name, scheme):
     ("name", "setting"), [*zip(NAMES, [{"window": 1}, {"forgetting": 0}, {"alpha": 2}, {"rho": 1.5}])]
 )
 def test_a_bad_setting_is_refused(name, setting):
-    with pytest.raises(InputError, match=next(iter(setting))):
+    with refused(None, next(iter(setting))):
         run(name, scalar(1.0, 2.0, 3.0), **setting)
 
 

@@ -5,7 +5,7 @@ from scipy import stats
 from linear_cases import F, JointGaussian, Q, R, simulate
 from qrbench.assimilation.filters.cycle import run
 from qrbench.assimilation.filters.filter import Filter
-from qrbench.errors import InputError, NotApplicableError, codes
+from qrbench.errors import InputError, codes
 from qrbench.numerics.covariance import (
     Blocks,
     Diagonal,
@@ -32,6 +32,7 @@ from qrbench_methods.bayesian.normal import BayesNormal
 from qrbench_methods.bayesian.particle import BayesParticle
 from qrbench_methods.bayesian.stroud_bengtsson import StroudBengtsson
 from qrbench_methods.bayesian.wishart import BayesWishart
+from skips import skipped
 
 ONE_STEP = [BayesGrid(), BayesNormal(), BayesParticle()]
 KNOWN_Q = {"Q0": Q, "Q_structure": Fixed(Q)}
@@ -293,7 +294,7 @@ def test_state_augmentation_filters_well_but_does_not_learn():
 def test_model_error_that_one_step_hides_is_refused():
     hidden = np.diag([0.0, 0.0, 1.0])
     problem, _ = simulate(20, H=[[1, 0, 0], [0, 1, 0]], Q_structure=Scaled(hidden), Q0=hidden)
-    with pytest.raises(NotApplicableError, match="more than one step"):
+    with skipped("not-observable"):
         fit(BayesGrid(), problem)
 
 

@@ -7,11 +7,13 @@ from scipy import linalg, stats
 
 import qrbench
 from linear_cases import F, H, Q, R, simulate
-from qrbench import Diagonal, Fixed, InputError, Linear, NotApplicableError, Scalar
+from qrbench import Diagonal, Fixed, Linear, Scalar
 from qrbench.toolkit import Filter, WeightedSmoother
 from qrbench_methods.lag._correlated import Responses, run_correlated
 from qrbench_methods.lag.berry_sauer_correlated import unknowns
 from qrbench_methods.likelihood.em_student import _Student
+from refusals import refused
+from skips import skipped
 
 X = np.array([[0.3, -0.2], [0.0, 0.35], [-0.25, 0.3]])
 
@@ -229,7 +231,7 @@ def test_a_first_guess_that_is_far_off_is_left_behind(Q0, R0):
 
 def test_too_many_entries_are_a_reason_to_skip():
     eye = np.eye(11)
-    with pytest.raises(NotApplicableError, match="121 entries"):
+    with skipped("too-large"):
         run("berry-sauer-correlated", simulate(20, F=eye / 2, H=eye, Q=eye, R=eye)[0])
 
 
@@ -242,5 +244,5 @@ def test_too_many_entries_are_a_reason_to_skip():
     ],
 )
 def test_a_bad_setting_is_refused(name, setting):
-    with pytest.raises(InputError, match=next(iter(setting))):
+    with refused(None, next(iter(setting))):
         run(name, simulate(30)[0], **setting)

@@ -31,7 +31,7 @@ def growth(replicate):
 
 
 def test_a_falling_likelihood_is_reported():
-    assert "log-likelihood fell" in fit(EmEnks(iterations=10), growth(0)).warnings[0]
+    assert fit(EmEnks(iterations=10), growth(0)).warnings[0].code == "likelihood-fell"
 
 
 def test_an_extended_fit_that_is_less_likely_than_the_first_guess_is_dropped():

@@ -5,7 +5,7 @@ from scipy import linalg, optimize, stats
 from linear_cases import F, H, Q, R, simulate
 from qrbench.assimilation.filters.cycle import run
 from qrbench.assimilation.filters.filter import Filter
-from qrbench.errors import InputError, NotApplicableError
+from qrbench.errors import InputError
 from qrbench.numerics.covariance import Fixed, Symmetric
 from qrbench.numerics.localisation import Localisation
 from qrbench.suite.protocol import run_cell
@@ -20,6 +20,7 @@ from qrbench_methods.inflation.enkf_n import EnkfN, dual_inflation
 from qrbench_methods.inflation.gharamti import InflationGharamti, inverse_gamma_posterior
 from qrbench_methods.inflation.miyoshi import InflationMiyoshi
 from qrbench_methods.inflation.rtps import RtpsAdaptive
+from skips import skipped
 
 UNDAMPED = {"least_spread": 0.05, "damping": 1.0}
 CONSISTENT = [InflationMiyoshi(spread=0.1), InflationAnderson(**UNDAMPED), InflationGharamti(**UNDAMPED)]
@@ -161,7 +162,7 @@ def test_bad_settings_are_refused(method):
 
 
 def test_miyoshi_skips_exact_observations():
-    with pytest.raises(NotApplicableError, match="zero"):
+    with skipped("singular"):
         fit(InflationMiyoshi(), simulate(20, R0=np.diag([0.0, 1.0]))[0])
 
 

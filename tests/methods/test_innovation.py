@@ -4,7 +4,7 @@ from scipy import linalg
 
 import qrbench
 from linear_cases import F, H, Q, R, simulate
-from qrbench.errors import InputError, NotApplicableError, codes
+from qrbench.errors import codes
 from qrbench.numerics.covariance import Banded, Blocks, Diagonal, Fixed, Full, Homogeneous, Scalar, Symmetric
 from qrbench.numerics.covariance.groups import ScaleGroups
 from qrbench.suite.protocol import run_cell
@@ -15,6 +15,8 @@ from qrbench_methods.innovation.desroziers_iterated import DesroziersIterated
 from qrbench_methods.innovation.desroziers_ivanov import DesroziersIvanov, _invert_in_envelope
 from qrbench_methods.innovation.hollingsworth_lonnberg import HollingsworthLonnberg
 from qrbench_methods.innovation.todling import Todling
+from refusals import refused
+from skips import skipped
 
 AR1 = {"F": [[0.95]], "H": [[1.0]], "Q": np.eye(1), "R": np.eye(1)}
 # Four sensors of two variables: HPHᵀ has rank 2, so it differs in shape from a diagonal R.
@@ -141,7 +143,7 @@ def test_hollingsworth_lonnberg_gives_uncorrelated_model_error_to_R():
 
 def test_hollingsworth_lonnberg_needs_correlated_forecast_errors():
     problem, _ = simulate(100, F=0.5 * np.eye(2), H=np.eye(2), Q=np.eye(2))
-    with pytest.raises(NotApplicableError, match="correlated"):
+    with skipped("uncorrelated-sensors"):
         fit(HollingsworthLonnberg(), problem)
 
 
@@ -200,7 +202,7 @@ def test_a_sensors_units_do_not_matter(method):
 
 
 def test_no_passes_is_refused():
-    with pytest.raises(InputError, match="iterations"):
+    with refused(None, "iterations"):
         fit(DesroziersIterated(iterations=0), simulate(20)[0])
 
 

@@ -6,7 +6,7 @@ from linear_cases import F, H, Q, R, simulate
 from qrbench.assimilation.filters.analysis import analyse, transposed_gain
 from qrbench.assimilation.filters.cycle import forecast
 from qrbench.assimilation.filters.filter import Filter
-from qrbench.errors import InputError, NotApplicableError, codes
+from qrbench.errors import codes
 from qrbench.numerics.covariance import Blocks, Diagonal, Fixed, Full, Parametric, Scalar, Symmetric
 from qrbench.systems.operators import Linear, Lorenz63, Selection
 from qrbench.systems.problem import Problem
@@ -17,6 +17,8 @@ from qrbench_methods.lag._fit import CellFit, relax_towards
 from qrbench_methods.lag._products import Products, next_cycle
 from qrbench_methods.lag._semidefinite import nearest_feasible
 from qrbench_methods.lag.mehra import three_steps
+from refusals import refused
+from skips import skipped
 
 ONE_LAG = ["berry-sauer", "berry-sauer-iterated"]
 TIME_VARYING = ["belanger", "zhen-harlim", "als"]
@@ -255,19 +257,19 @@ def test_both_constrained_fits_agree_with_a_general_optimiser():
 @pytest.mark.parametrize(
     ("changes", "reason"),
     [
-        ({"missing": 0.1}, "regular interval"),
+        ({"missing": 0.1}, "no-steady-gain"),
         ({"F": np.diag([0.9, 0.5, 0.0])}, "singular"),
-        ({"F": 0.9 * np.eye(3)}, "not observable"),
+        ({"F": 0.9 * np.eye(3)}, "not-observable"),
     ],
 )
 def test_mehra_says_why_it_does_not_apply(changes, reason):
-    with pytest.raises(NotApplicableError, match=reason):
+    with skipped(reason):
         run("mehra", simulate(200, **changes)[0])
 
 
 @pytest.mark.parametrize("name", ALL)
 def test_refuses_a_series_too_short_for_its_lags(name):
-    with pytest.raises(NotApplicableError, match="times or more"):
+    with skipped("too-few-rows"):
         run(name, simulate(4)[0])
 
 
@@ -276,5 +278,5 @@ def test_refuses_a_series_too_short_for_its_lags(name):
     [("als", "lags"), ("mehra", "iterations"), ("belanger", "delay"), ("berry-sauer-iterated", "iterations")],
 )
 def test_refuses_a_setting_of_zero(name, setting):
-    with pytest.raises(InputError, match=setting):
+    with refused(None, setting):
         run(name, simulate(100)[0], **{setting: 0})

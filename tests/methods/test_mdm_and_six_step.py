@@ -7,9 +7,10 @@ from scipy import linalg
 
 import qrbench
 from linear_cases import F, H, Q, R, simulate
-from qrbench import Diagonal, Linear, NotApplicableError, Scalar, Symmetric
+from qrbench import Diagonal, Linear, Scalar, Symmetric
 from qrbench.errors import codes
 from qrbench_methods.lag import six_step
+from skips import skipped
 
 VARIANCES = np.diag(np.diag(Q))
 QUICK = {"mdm": {}, "six-step": {"lags": 8, "iterations": 2}}
@@ -56,7 +57,7 @@ def test_mdm_is_the_unweighted_fit_to_the_distinct_products():
 
 
 def test_mdm_refuses_a_state_that_it_cannot_observe():
-    with pytest.raises(NotApplicableError, match="not observable"):
+    with skipped("not-observable"):
         run("mdm", simulate(50, F=0.5 * np.eye(3))[0])
 
 

@@ -4,7 +4,7 @@ from scipy import linalg
 
 from linear_cases import F, H, JointGaussian, Q, R, simulate
 from qrbench.assimilation.filters.filter import Filter
-from qrbench.errors import NotApplicableError, codes
+from qrbench.errors import codes
 from qrbench.numerics.covariance import Diagonal, Fixed, Scalar
 from qrbench.suite.protocol import run_cell
 from qrbench.suite.scenario import scenarios
@@ -12,6 +12,7 @@ from qrbench.toolkit.fit_method import fit
 from qrbench_methods.other.analysis_increments import AnalysisIncrements
 from qrbench_methods.other.covariance_matching import CovarianceMatching
 from qrbench_methods.other.efsr import Efsr, sensitivities
+from skips import skipped
 
 AR1 = {"F": [[0.95]], "H": [[1.0]], "Q": np.eye(1), "R": np.eye(1)}
 
@@ -56,7 +57,7 @@ def test_covariance_matching_warns_of_what_it_cannot_separate():
 
 
 def test_covariance_matching_skips_a_random_walk():
-    with pytest.raises(NotApplicableError, match="not stable"):
+    with skipped("unstable"):
         fit(CovarianceMatching(), simulate(100, **(AR1 | {"F": [[1.0]]}))[0])
 
 

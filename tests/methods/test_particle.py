@@ -3,13 +3,14 @@ import pytest
 
 import qrbench
 from linear_cases import H, JointGaussian, Q, R, simulate
-from qrbench.errors import InputError, NotApplicableError, codes
+from qrbench.errors import InputError, codes
 from qrbench.numerics.covariance import Banded, Diagonal, Fixed, Full, Homogeneous, Symmetric
 from qrbench.numerics.localisation import Localisation
 from qrbench.systems.operators import Function
 from qrbench.toolkit.fit_method import fit
 from qrbench_methods.likelihood.em_particle import EmParticle
 from qrbench_methods.particle.zhu_iewpf import ZhuIewpf
+from skips import skipped
 
 
 def scenario(name):
@@ -141,7 +142,7 @@ def test_a_nonlinear_sensor_suits_em_particle_but_not_zhu():
     y = problem.observations - truth + np.sinh(truth / 2)
     problem = problem.replace(observe=Function(lambda x: np.sinh(x / 2), 1, 1), observations=y)
     assert fit(EmParticle(iterations=24, members=8), problem).Q.diagonal()[0] == pytest.approx(0.5, rel=0.35)
-    with pytest.raises(NotApplicableError, match="linear observation operator"):
+    with skipped("varying-h"):
         fit(ZhuIewpf(), problem)
 
 
@@ -153,7 +154,7 @@ def test_em_particle_says_when_its_chain_is_stuck():
 
 def test_refusals():
     problem, _ = simulate(20)
-    with pytest.raises(NotApplicableError, match="singular Q"):
+    with skipped("singular"):
         fit(EmParticle(), problem.replace(Q0=Symmetric.of([1.0, 1.0, 0.0]), Q_structure=Full(3)))
     for method in (
         EmParticle(trajectories=0),

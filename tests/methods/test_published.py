@@ -8,7 +8,9 @@ from scipy import linalg
 
 import qrbench
 from linear_cases import F, H, Q, R, simulate
-from qrbench import Diagonal, InputError, NotApplicableError
+from qrbench import Diagonal
+from refusals import refused
+from skips import skipped
 
 
 def run(name, problem, **settings):
@@ -106,11 +108,13 @@ def test_em_online_published_follows_the_one_step_smoother(settings):
     ("name", "setting"), [("als-published", "lags"), ("em-online-published", "exponent")]
 )
 def test_a_setting_of_zero_is_refused(name, setting):
-    with pytest.raises(InputError, match=setting):
+    with refused(None, setting):
         run(name, simulate(100)[0], **{setting: 0})
 
 
-@pytest.mark.parametrize(("name", "reason"), [("als-published", "times"), ("em-online-published", "members")])
+@pytest.mark.parametrize(
+    ("name", "reason"), [("als-published", "too-few-rows"), ("em-online-published", "few-members")]
+)
 def test_too_few_rows_or_members_are_a_reason_to_skip(name, reason):
-    with pytest.raises(NotApplicableError, match=reason):
+    with skipped(reason):
         run(name, simulate(4)[0], filter="enkf", members=3)

@@ -11,6 +11,7 @@ from linear_cases import simulate
 from qrbench import Diagonal, Linear, NotApplicableError
 from qrbench.assimilation.estimate import pair
 from qrbench.toolkit import Filter, analyse, forecast
+from skips import skipped
 
 STEPS = 160
 F, H = np.array([[0.8, 0.3], [-0.2, 0.7]]), np.array([[1.0, 0.2], [0.5, 1.0], [-1.0, 0.7]])
@@ -178,7 +179,7 @@ def in_runs(problem, jump):
 def test_a_jump_between_runs_is_no_model_error(name):
     method, problem = loaded(name), plain("ekf", gaps=name not in STEADY)
     if "runs" in SKIPPED.get(name, ()):
-        with pytest.raises(NotApplicableError, match="one unbroken run"):
+        with skipped("assumption"):
             qrbench.fit(method, in_runs(problem, 0.0))
     else:
         assert_allclose(numbers(method, in_runs(problem, 50.0)), numbers(method, in_runs(problem, 0.0)), 0.02)

@@ -111,7 +111,9 @@ class Cycle(Struct):
         if plain_Q:
             self._parametrise(limit, spread, plain_Q)
             if self._blind_directions(self.parameters.Q_parameters):
-                raise NotApplicableError("the unknown model error takes more than one step to be observed")
+                raise NotApplicableError(
+                    "the unknown model error takes more than one step to be observed", code="not-observable"
+                )
         if self.parameters.size > 2 and self._blind_directions(self.parameters.size):
             self._parametrise(2, spread, plain_Q)
         return self._blind_directions(self.parameters.size) > 0

@@ -1,6 +1,6 @@
 import numpy as np
 
-from qrbench import Estimate, InputError, Method, Problem
+from qrbench import Coded, Estimate, InputError, Method, Problem
 from qrbench.toolkit import Filter, Vector, analyse, forecast, kernel
 from qrbench_methods.inflation._mean import LEAST_INFLATION, MeanInflation, apply_next
 
@@ -37,7 +37,11 @@ class InflationMiyoshi(Method):
     filter: str | None = None
 
     def skip_reason(self, problem: Problem) -> str | None:
-        return None if problem.R0.diagonal().all() else "it divides by R's variances, and one is zero"
+        return (
+            None
+            if problem.R0.diagonal().all()
+            else Coded("singular", "it divides by R's variances, and one is zero")
+        )
 
     def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         usual = 0.01 if "R" in problem.unknown else 0.04

@@ -57,7 +57,10 @@ class HollingsworthLonnberg(Iterated):
         weights = means.count.values * units[row] * units[column] * (taper >= _LEAST_TAPER)
         apart = weights * (row != column)
         if apart @ curve**2 <= 1e-12 * (weights @ curve**2):
-            raise NotApplicableError("no two sensors that report together have correlated forecast errors")
+            raise NotApplicableError(
+                "no two sensors that report together have correlated forecast errors",
+                code="uncorrelated-sensors",
+            )
         amplitude = float(apart @ (curve * means.innovations.values) / (apart @ curve**2))
         spread = means.spread.diagonal()
         intercept = max(amplitude, 0.0) * np.maximum(spread - f.inflation * _nugget(f), 0.0)

@@ -76,14 +76,14 @@ def out_of_reach(problem: Problem, cells: int, lags: int) -> str | None:
             "a cycle; give Q and R a tighter structure"
         )
     if problem.cycles < (least := spin_up(problem) + 2 * lags + 2):
-        return f"it needs observations at {least} times or more"
+        return Coded("too-few-rows", f"it needs observations at {least} times or more")
     return None
 
 
 def require_at_least(least: float, **settings: float | None) -> None:
     for name, value in settings.items():
         if value is not None and not value >= least:
-            raise InputError(f"The setting {name} must be at least {least}, not {value}.")
+            raise InputError(f"The setting {name} must be at least {least}, not {value}.", code="bad-setting")
 
 
 def undetermined(count: int, cells: int) -> list[str]:

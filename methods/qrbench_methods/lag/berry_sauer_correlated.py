@@ -67,8 +67,9 @@ class BerrySauerCorrelated(Method):
         _terms.require_at_least(1, lags=self.lags)
         _terms.require_at_least(0, tol=self.tol)
         if (entries := problem.Q0.size * problem.p) > _MOST_CROSS_ENTRIES:
-            return (
-                f"the cross-covariance has {entries} entries, and it estimates at most {_MOST_CROSS_ENTRIES}"
+            return Coded(
+                "too-large",
+                f"the cross-covariance has {entries} entries, and it estimates at most {_MOST_CROSS_ENTRIES}",
             )
         if problem.G is not None and not (problem.G.each == 1 and problem.G.constant):
             return "a cross-covariance needs one G for all rows, and no continuous time"

@@ -91,7 +91,9 @@ class MeasurementDifference(Method):
             L += self.spare * int(usable(L + self.spare)[1].sum() > full.sum() / 2)
         starts, full = usable(L)
         if not full.any():
-            raise NotApplicableError(f"the state is not observable from {L} observation times")
+            raise NotApplicableError(
+                f"the state is not observable from {L} observation times", code="not-observable"
+            )
         return L, starts[full]
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.linalg import matrix_power
 
-from qrbench import Estimate, Method, Problem, Symmetric
+from qrbench import Coded, Estimate, Method, Problem, Symmetric
 from qrbench.toolkit import (
     Filter,
     Matrix,
@@ -115,12 +115,14 @@ class Mehra(Method):
             return reason
         seen = ~np.isnan(problem.observations)
         if len(_intervals(problem)) > 1 or (seen.any(axis=1) != seen[:, seen.any(axis=0)].all(axis=1)).any():
-            return "it needs a steady gain: all sensors at one regular interval, without gaps"
+            return Coded(
+                "no-steady-gain", "it needs a steady gain: all sensors at one regular interval, without gaps"
+            )
         _, M, H = self._system(problem)
         if np.linalg.cond(M) > 1e12 ** (1 / lags):
-            return "it needs powers of the inverse model, which is too nearly singular"
+            return Coded("singular", "it needs powers of the inverse model, which is too nearly singular")
         if np.linalg.matrix_rank(np.vstack([H @ matrix_power(M, j) for j in range(lags)])) < problem.n:
-            return f"the state is not observable from {lags} observation times"
+            return Coded("not-observable", f"the state is not observable from {lags} observation times")
         return None
 
     @staticmethod

@@ -2,7 +2,7 @@ from typing import Literal
 
 import numpy as np
 
-from qrbench import Estimate, InputError, Method, Problem
+from qrbench import Coded, Estimate, InputError, Method, Problem
 from qrbench.toolkit import Filter, FixedLag, Schedule, adopt, kernel, next_errors
 
 # A first step of 1 would erase the first guess and could leave Q singular.
@@ -116,7 +116,7 @@ def _scheme(problem: Problem, chosen: str | None) -> str:
 
 def ensemble_refusal(problem: Problem, members: int | None) -> str | None:
     if problem.localisation is None and (members or problem.members) <= problem.n + 1:
-        return "without localisation, the smoother needs more members than variables"
+        return Coded("few-members", "without localisation, the smoother needs more members than variables")
     return None
 
 

@@ -66,7 +66,7 @@ class EmParticle(Method):
             )
         for name, guess in (("Q", problem.Q0), ("R", problem.R0)):
             if not (guess.is_semidefinite() and guess.pivots.all()):
-                return f"it weighs particles by densities, and a singular {name} has none"
+                return Coded("singular", f"it weighs particles by densities, and a singular {name} has none")
         return None
 
     def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:

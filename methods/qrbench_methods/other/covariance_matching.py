@@ -46,7 +46,9 @@ class CovarianceMatching(Method):
         if problem.n > _LARGEST_STATE or cells * (self.lags + 1) * problem.p**2 / 2 > _LARGEST_FIT:
             return f"it is limited to {_LARGEST_STATE} variables and a fit of {_LARGEST_FIT:,} entries"
         if abs(np.linalg.eigvals(problem.model.jacobian(problem.prior_mean))).max() > 1 - 1e-9:
-            return "the model is not stable, so a free run's error has no stationary covariance"
+            return Coded(
+                "unstable", "the model is not stable, so a free run's error has no stationary covariance"
+            )
         return None
 
     def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:

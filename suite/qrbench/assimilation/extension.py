@@ -105,11 +105,13 @@ def checked_extension(given: Any, problem: Problem) -> Extension:
         if (value := getattr(extension, name)) is not None:
             array = checks.reals(value, name, finite=True)
             if array.shape != shape and (array.ndim or (name == "cross" and q * p > 1)):
-                raise InputError(f"{name} needs the shape {shape}, not {array.shape}.")
+                raise InputError(f"{name} needs the shape {shape}, not {array.shape}.", code="bad-shape")
             changes[name] = np.full(shape, array)
             if name.endswith("memory"):
                 if (abs(array) >= 1).any():
-                    raise InputError(f"{name} is a correlation, and must lie between -1 and 1.")
+                    raise InputError(
+                        f"{name} is a correlation, and must lie between -1 and 1.", code="bad-value"
+                    )
                 changes[name] = (array if array.ndim else array.item()) if array.any() else None
     for name in ("Q_tails", "R_tails"):
         if (value := getattr(extension, name)) is not None:
@@ -125,5 +127,7 @@ def checked_extension(given: Any, problem: Problem) -> Extension:
             raise InputError("outlier_share must be below 1, and needs R_tails.")
     extension = replace(extension, **changes)
     if extension.R_tails is not None and (extension.R_memory is not None or extension.cross is not None):
-        raise InputError("R_tails cannot go with R_memory or cross: no filter here takes both.")
+        raise InputError(
+            "R_tails cannot go with R_memory or cross: no filter here takes both.", code="conflict"
+        )
     return extension

@@ -125,7 +125,9 @@ class Localisation:
     @property
     def _stations(self) -> Matrix:
         if self.moves:
-            raise NotApplicableError("it needs one taper for all rows, and the sensors move")
+            raise NotApplicableError(
+                "it needs one taper for all rows, and the sensors move", code="moving-sensors"
+            )
         return self.sensors[0]
 
     @cached_property
@@ -158,7 +160,8 @@ class Localisation:
         if not self.factorisable:
             raise NotApplicableError(
                 f"it factorises a tapered covariance of the state, which on a {self.axes}-D grid is too "
-                f"costly past {_LARGEST_FACTORISED} variables"
+                f"costly past {_LARGEST_FACTORISED} variables",
+                code="too-large",
             )
         return Symmetric.of(self.state_state)
 

@@ -33,16 +33,18 @@ def fit(
             f"it estimates only {' and '.join(method.estimates)}, which the problem fixes"
         )
     if "Q" in method.estimates and not method.fits_fields and "entries" in problem.departures:
-        raise NotApplicableError(f"as implemented here, it needs {ASSUMPTIONS['entries']}")
+        raise NotApplicableError(
+            f"as implemented here, it needs {ASSUMPTIONS['entries']}", code="needs-entries"
+        )
     for name in method.assumes or ():
         if checks.choice(name, "assumption", ASSUMPTIONS) in problem.departures:
-            raise NotApplicableError(f"its theory needs {ASSUMPTIONS[name]}")
+            raise NotApplicableError(f"its theory needs {ASSUMPTIONS[name]}", code="assumption")
     log_units, problem = float(problem.log_units.sum()), problem.standardised
     problem = problem if method.variational else problem.sequential
     if problem.diffuse and not method.diffuse:
         problem = with_proper_prior(problem)
     if reason := method.skip_reason(problem):
-        raise NotApplicableError(reason)
+        raise NotApplicableError(reason, code=codes([reason])[0])
     steps, started = problem.model.evaluations, working_seconds()
     rng = checks.generator(rng)
     # A method that says nothing of its assumptions may have been written before a system could break them.
@@ -61,7 +63,8 @@ def fit(
         if untold is None or isinstance(error, DivergedError):
             raise
         raise NotApplicableError(
-            f"it sets no `assumes` and raised {type(error).__name__} ({error}), so it may need {untold}"
+            f"it sets no `assumes` and raised {type(error).__name__} ({error}), so it may need {untold}",
+            code="assumption",
         ) from error
     seconds = working_seconds() - started
     if course.stopped:
@@ -76,7 +79,8 @@ def fit(
         raise TypeError(f"{method.name} returned {type(estimate).__name__}, not an Estimate")
     if untold and not filters and "unfinished" not in codes(estimate.warnings):
         raise NotApplicableError(
-            f"it runs no shared filter and sets no `assumes`, so it is taken to need {untold}"
+            f"it runs no shared filter and sets no `assumes`, so it is taken to need {untold}",
+            code="assumption",
         )
     if method.trusts_spread and filters:
         warn_of_few_members(estimate, problem, min(filters))

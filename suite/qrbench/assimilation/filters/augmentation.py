@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from qrbench.assimilation.extension import Extension
-from qrbench.errors import NoCovarianceError, NotApplicableError
+from qrbench.errors import Coded, NoCovarianceError, NotApplicableError, codes
 from qrbench.numerics.compiled import Matrix, Vector
 from qrbench.numerics.covariance import Fixed, Symmetric
 from qrbench.numerics.linalg.symmetric import Envelope, factorise, solve
@@ -47,7 +47,7 @@ def refusal(problem: Problem, kind: str) -> str | None:
     if problem.n + problem.Q0.size + problem.p > _LARGEST:
         return f"{kind} needs the errors in the state, which would then pass {_LARGEST} variables"
     if kind != "R_memory" and not plain_noise(problem):
-        return f"{kind} needs one G for all rows, and no continuous time"
+        return Coded("varying-g", f"{kind} needs one G for all rows, and no continuous time")
     if where is not None and (where.moves if kind != "Q_memory" else G is not None):
         return f"{kind} needs a fixed position for each error"
     return None
@@ -67,7 +67,7 @@ def augmented(problem: Problem, Q: Symmetric, R: Symmetric, extension: Extension
     if not kinds:
         return _holding(problem, Q, R)
     if reason := next(filter(None, (refusal(problem, kind) for kind in kinds)), None):
-        raise NotApplicableError(reason)
+        raise NotApplicableError(reason, code=codes([reason])[0])
     if problem.filter != "ekf" and kinds[-1] == "R_memory":
         rest = Extension(Q_memory=extension.Q_memory)
         return differenced(augmented(problem, Q, R, rest), _by_variable(extension.R_memory, problem.p))
@@ -96,7 +96,8 @@ class Joined:
             fresh[:q, q:], fresh[q:, :q] = self.cross, self.cross.T
         if not _full(fresh).is_semidefinite():
             raise NoCovarianceError(
-                "No errors have this Q and R together with this memory and cross-covariance."
+                "No errors have this Q and R together with this memory and cross-covariance.",
+                code="indefinite",
             )
         if self.whole:
             R = Symmetric(_diagonal(R.size), _NUGGET * R.diagonal())

@@ -8,7 +8,7 @@ import numpy as np
 from qrbench import checks
 from qrbench.assimilation.estimate import Estimate, history_row
 from qrbench.assimilation.smoothers import Smoother, checked_smoother
-from qrbench.errors import BudgetError, NotApplicableError
+from qrbench.errors import BudgetError, Coded, NotApplicableError
 from qrbench.estimation.optimisers.cap import pass_cap
 from qrbench.estimation.optimisers.climbing import check_limits
 from qrbench.numerics.compiled import Vector
@@ -32,7 +32,7 @@ def iterate_em(
 ) -> Estimate:
     """EM crawls, so a small step is no sign of convergence: `tol` bounds the sum of all steps to come."""
     if checks.instance(problem, Problem, "The problem").fresh[1:].any() and prior:
-        raise NotApplicableError("estimating the prior needs one unbroken run")
+        raise NotApplicableError("estimating the prior needs one unbroken run", code="assumption")
     iterations = pass_cap(problem, iterations)
     check_limits(iterations, tol)
     smoother, Q, R = checked_smoother(smoother_for(problem)), problem.Q0, problem.R0
@@ -70,7 +70,8 @@ def _falling(problem: Problem, logliks: Vector) -> list[str]:
     logliks = logliks[~np.isnan(logliks)]
     if not len(logliks) or logliks.max() - logliks[-1] <= _FALL * np.isfinite(problem.observations).sum():
         return []
-    return [
+    text = (
         f"The log-likelihood fell by {logliks.max() - logliks[-1]:,.0f} as EM went on: the smoother's own "
         "errors pass for Q or R, so the estimate is not to be trusted. Try auto."
-    ]
+    )
+    return [Coded("likelihood-fell", text)]

@@ -139,7 +139,10 @@ class Probes:
         if len(batches) < 2 or not all(
             checks.instance(b, Batch, "A batch").theta is self.theta for b in batches
         ):
-            raise InputError("conclude needs the batches of the last sweep, with no step between them.")
+            raise InputError(
+                "conclude needs the batches of the last sweep, with no step between them.",
+                code="out-of-order",
+            )
         estimate, self.theta = conclude(self._running, batches)
         estimate.passes = self.passes
         self._add_inflation(estimate, self.follower.batches[-BATCHES // 3 :] or batches[len(batches) // 5 :])

@@ -108,7 +108,7 @@ class Proposal(Struct):
     def __init__(self, Q: Symmetric, observe: Operator, R: Symmetric, particles: int) -> None:
         if not observe.constant:
             raise NotApplicableError(
-                "the optimal proposal needs a linear observation operator with a constant H"
+                "the optimal proposal needs a linear observation operator with a constant H", code="varying-h"
             )
         linear = observe if isinstance(observe, Linear) else Linear(observe.jacobian(np.zeros(Q.size)))
         self.observe, H = observe, linear.sparse

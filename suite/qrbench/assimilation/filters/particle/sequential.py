@@ -57,7 +57,8 @@ class ParticleFilter(Particles):
         members = checks.whole(members, "The number of members", 2)
         if (size := 8 * problem.steps * (2 * problem.n + 1) * members) > MEMORY_LIMIT:
             raise NotApplicableError(
-                f"its particles would take {size / 2**30:.1f} GiB, past the limit of {MEMORY_LIMIT / 2**30:g}"
+                f"its particles would take {size / 2**30:.1f} GiB, past {MEMORY_LIMIT / 2**30:g} GiB",
+                code="too-large",
             )
         super().__init__(problem, rng, "enkf", members=members)
         self.optimal = proposal == "optimal"
