@@ -126,7 +126,7 @@ def _covariance(rng: Generator, size: int, variance: float, form: str) -> list[l
 
 
 def _errors(rng: Generator, sizes: tuple[int, int], variances: tuple[float, float], forms: Any) -> Tables:
-    truth = {letter: _covariance(rng, *each) for letter, *each in zip("QR", sizes, variances, forms)}
+    truth = {letter: _covariance(rng, sizes[i], variances[i], forms[i]) for i, letter in enumerate("QR")}
     return {"truth": truth, "Q": {"structure": forms[0]}, "R": {"structure": forms[1]}}
 
 

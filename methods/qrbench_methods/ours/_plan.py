@@ -154,12 +154,12 @@ class Plan:
         on = smoother(problem, self.seed, scheme, increments=True)
         if start is None or way in ("kalman", "ensemble"):
             # An exact fit goes to the top, which may be decades off. Its answer must not hang on the split.
-            limits = (None, 0.03) if on.exact else (10, 0.3)
-            limits = limits if rough else (self.iterations, self.tol)
+            roughly = (None, 0.03) if on.exact else (10, 0.3)
+            most, tol = roughly if rough else (self.iterations, self.tol)
             if start and not (on.exact and problem.parameters):
                 near = _starting(problem, start)
-                return shrink(on, climb(on.at(start.parameters), (near.Q0, near.R0), *limits))
-            return shrink(on, climb(on, None, *limits, restarts=not rough))
+                return shrink(on, climb(on.at(start.parameters), (near.Q0, near.R0), most, tol))
+            return shrink(on, climb(on, None, most, tol, restarts=not rough))
         if way == "rescaled":
             found = rescale(problem, start, rng, rounds=4 if rough else 2)
         elif (found := _PARTICLES.estimate(_starting(problem, start), rng)).warnings:

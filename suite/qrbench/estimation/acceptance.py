@@ -89,7 +89,7 @@ class HeldOut:
             scores = np.full((2, problem.steps), np.nan)
         except (DivergedError, InputError):  # the second from a user's function, outside its domain
             scores = np.full((2, problem.steps), -np.inf)
-        return Forecaster(name, estimate, *scores[:, self._rows], unfitted)
+        return Forecaster(name, estimate, scores[0, self._rows], scores[1, self._rows], unfitted)
 
     def _scores(self, problem: Problem, estimate: Estimate) -> np.ndarray:
         if not self._affordable:

@@ -98,7 +98,7 @@ def linearised(problem: Problem, estimate: Estimate, seed: int = 0) -> Problem:
     model, forecasts = _tangents(model, before, ~problem.fresh)
     forecasts[problem.fresh] = problem.prior_mean
     if not observe.linear:
-        observe = _tangents(observe, forecasts, np.isfinite(problem.observations).any(axis=1))[0]
+        observe = _tangents(observe, forecasts, np.isfinite(problem.observations).sum(axis=1) > 0)[0]
     return problem.replace(
         model=model, observe=sensors.around(observe) if isinstance(sensors, Sensors) else observe
     )

@@ -45,7 +45,10 @@ def rescale(
         moved = matrices | {k: groups[k].scaled(factor) for k, factor in zip(groups, np.exp(strides * x))}
         return Estimate(moved["Q"], moved["R"], start.inflation, parameters=start.parameters)
 
-    centre, history = np.zeros(len(groups)), [history_row(0, *matrices.values(), parameters=start.parameters)]
+    centre, history = (
+        np.zeros(len(groups)),
+        [history_row(0, *pair(start, problem), parameters=start.parameters)],
+    )
     trials, scores = list[Vector](), list[float]()
     for radius in _RADII[-checks.whole(rounds, "rounds", 1, len(_RADII)) :]:
         angles = rng.uniform(0, 2 * np.pi) + np.arange(6) * np.pi / 3
