@@ -12,6 +12,7 @@ import pandas as pd
 
 import qrbench
 from qrbench.errors import codes
+from qrbench.estimation.misfit import CHECKS, check_fit
 from qrbench.estimation.optimisers.cap import scored_work
 from qrbench.suite.protocol import score_estimate
 
@@ -44,11 +45,14 @@ def rows(family: str, seed: int, replicate: int, methods: list[str]) -> Iterator
             continue
         true, R = twin.R.diagonal(), (found.R or twin.problem.R0).diagonal()
         missed = abs(R - true) > 1.96 * (found.R_stderr.diagonal() if found.R_stderr else 0.0)
-        silent = not found.warnings and (missed & (np.maximum(R / true, true / R.clip(1e-300)) > 5)).any()
-        remarks = " ".join(codes([*found.notes, *found.warnings]))
+        verdict = check_fit(twin.problem, found)
+        warnings = [*found.warnings, *verdict.warnings]
+        silent = not warnings and (missed & (np.maximum(R / true, true / R.clip(1e-300)) > 5)).any()
+        remarks = " ".join(codes([*found.notes, *warnings]))
         yield row | {
             "crps": crps(found) / oracle,
             "silent": silent,
+            "misfit": any(verdict.checks[each] == "failed" for each in CHECKS),
             "seconds": found.seconds,
             "codes": remarks,
         }
@@ -63,6 +67,7 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
         stderr=("gap", "sem"),
         harms=("harms", "sum"),
         silent=("silent", "sum"),
+        misfit=("misfit", lambda flags: flags.eq(True).sum()),
         seconds=("seconds", "mean"),
     )
     return totals.join(table.pivot_table("gap", "method", "family")).sort_values("gap").round(2)

@@ -36,7 +36,7 @@ class Auto(Method):
     source_checked = "Derived here."
     needs = "the tangent linear, or finite differences"
     tangent = True
-    cost = "two runs of em-fast, 100 passes more where linearising fails, and 5 to 300 for the tests"
+    cost = "two runs of em-fast, 100 passes more where linearising fails, and 5 to 2000 for the tests"
     assumes = ()
     fits_fields = True
     core = diffuse = fits_parameters = True
