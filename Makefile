@@ -6,13 +6,20 @@ PEERS_VENV ?= .asv/peers
 OLDEST_VENV ?= .asv/oldest
 BIN = $(VENV)/bin
 
-.PHONY: run test test-oldest lint docs bench bench-compare bench-publish bench-kernels bench-peers bench-scaling bench-convergence
+.PHONY: run test test-quick test-oldest lint docs bench bench-compare bench-publish bench-kernels bench-peers bench-scaling bench-convergence bench-drawn
 
 run: $(VENV)/.installed
 	$(BIN)/qrbench run $(ARGS)
 
 test: $(VENV)/.installed-test
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 $(ARGS)
+
+# The mathematics, the readers and auto: under a minute once the kernels are compiled.
+QUICK = tests/recorded tests/files/observations tests/files/model_file tests/files/departures tests/numerics/test_covariance.py \
+	tests/assimilation/test_kalman_smoother.py tests/assimilation/test_ensemble_smoother.py tests/methods/test_auto.py \
+	tests/suite/ranking tests/test_public_entries.py
+test-quick: $(VENV)/.installed-test
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 $(QUICK) $(ARGS)
 
 # With the lowest release of each dependency that pyproject.toml allows. These need PYTHON to be 3.11.
 test-oldest: $(OLDEST_VENV)/.installed
@@ -47,7 +54,7 @@ bench-kernels: $(VENV)/.installed-test
 bench-peers: $(PEERS_VENV)/.installed
 	$(PEERS_VENV)/bin/python -m benchmarks.peers $(ARGS)
 
-bench-scaling bench-convergence: bench-%: $(VENV)/.installed-bench
+bench-scaling bench-convergence bench-drawn: bench-%: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.$* $(ARGS)
 
 $(VENV)/bin/pip $(PEERS_VENV)/bin/pip: %/bin/pip:

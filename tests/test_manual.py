@@ -107,6 +107,16 @@ def test_the_api_page_has_every_public_name():
     assert sorted(name for name in names if not re.search(rf"`@?{name}[`(]", code)) == []
 
 
+def test_the_manual_explains_the_codes_of_warnings_about_own_data():
+    source = "".join(
+        read(file)
+        for folder in ("suite/qrbench/estimation", "suite/qrbench/own_data", "methods/qrbench_methods/ours")
+        for file in (ROOT / folder).rglob("*.py")
+    )
+    used, manual = set(re.findall(r'Coded\(\s*"([a-z-]+)"', source)), "".join(map(read, DOCS.glob("*.md")))
+    assert len(used) > 30 and sorted(code for code in used if f"`{code}`" not in manual) == []
+
+
 @pytest.mark.parametrize("page", ["own-data", "extending"])
 def test_the_manuals_programs_run(page, tmp_path):
     program = tmp_path / "program.py"
