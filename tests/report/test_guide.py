@@ -70,10 +70,10 @@ def test_no_method_wins_by_absence_or_by_diverging(tmp_path):
     study = Study(stored(tmp_path, rows, {"absent": {"mark": "published"}}, dict.fromkeys("st", NONLINEAR)))
     assert picks(study)["r-unknown"] == ["steady", "brittle", "absent"]
     page = text(guide.section(study, situations(study)))
-    assert "+10% · cost 1×</sub>" in page and "+32% · 1 of 4 runs failed · 25% capped" in page
+    assert "+10% · cost 1×</sub>" in page and "+11% · 1 of 4 runs failed · 25% capped" in page
     assert "+0.0% · only 1 of the 2 scenarios" in page
     card = text(scorecard.section(study))
-    assert "**+10%**" in card and "! +73%" in card and "† +0.0%" in card
+    assert "**+10%**" in card and "! +22%" in card and "† +0.0%" in card
 
 
 def test_nothing_is_advised_that_loses_to_the_first_guess_or_rests_on_few_runs(tmp_path):
@@ -212,4 +212,4 @@ def test_a_published_method_that_ranks_higher_on_few_scenarios_is_named_too(tmp_
     study = Study(stored(tmp_path, rows, marks, dict.fromkeys("stuv", NONLINEAR)))
     line = text(boards.standing(study, study.headline))
     assert line.index("Best published: [broad]") < line.index("on few scenarios, [narrow]")
-    assert "| 1e+06× |" in text(scenario.page(study, "t"))
+    assert "| 1.00e+06 |" in text(scenario.page(study, "t"))

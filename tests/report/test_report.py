@@ -99,6 +99,18 @@ def test_sections_without_data_are_left_out(tmp_path, values):
     assert pages == {"methods", "method-a", "scenarios", "scenario-s", "runs"}
 
 
+def test_a_report_may_be_of_some_methods_and_scenarios(tmp_path):
+    rows = [r for s in "st" for m in ("oracle", "a1", "a2", "b") for r in runs(s, m, ["failed"])]
+    stored(tmp_path, rows)
+    assert (
+        CliRunner().invoke(app, ["report", str(tmp_path), "--method", "a*", "--scenario", "t"]).exit_code == 0
+    )
+    pages = {path.stem for path in tmp_path.glob("report/pages/*-*.md")}
+    assert pages == {"method-oracle", "method-a1", "method-a2", "scenario-t"}
+    with refused("unknown-name", "a1"):
+        write_report(tmp_path, methods="a11")
+
+
 def test_a_report_replaces_an_old_one_and_nothing_else(tmp_path):
     out = tmp_path / "out"
     for name in ("old", "new"):

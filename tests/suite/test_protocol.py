@@ -5,7 +5,7 @@ from scipy import integrate, stats
 import qrbench
 from qrbench import Estimate, Method, States, Symmetric
 from qrbench.suite import scores
-from qrbench.suite.protocol import run_cell
+from qrbench.suite.protocol import EQUAL_COST, run_both_budgets, run_cell
 from suite.coded import refused
 
 AR1 = qrbench.scenarios()["ar1"]
@@ -81,7 +81,26 @@ def test_a_negative_estimate_is_repaired_and_says_so():
 def test_under_drift_the_headline_is_online_and_the_oracle_gains_by_it():
     row = run_cell(qrbench.scenarios()["ar1-drift"], qrbench.load_method("oracle"), 0, 0).row
     assert row["rmse_headline"] == row["rmse_online"] < row["rmse"]
+    assert row["crps_headline"] == row["crps_online"] < row["crps"]
     assert row["coverage_online"] == pytest.approx(0.95, abs=0.02)
+
+
+def test_a_slow_method_is_scored_at_both_budgets():
+    scenario, em = AR1.with_overrides({"window": 200, "true_q": 0.01}), qrbench.load_method("em-eks")
+    row = run_both_budgets(scenario, em, 1000, 0).row
+    held = run_cell(scenario.with_overrides({"budget": EQUAL_COST}), em, 1000, 0).row
+    assert row["filter_runs"] > EQUAL_COST >= held["filter_runs"]
+    assert row["crps_equal_cost"] == held["crps"] != row["crps_headline"]
+
+
+def test_a_method_that_counts_nothing_has_no_cost():
+    class Counts(Method):
+        def estimate(self, problem, rng):
+            return Estimate(1.0, 1.0, passes=1)
+
+    row = run_both_budgets(AR1, Returns(), 1000, 0).row
+    assert (row["passes"], row["filter_runs"]) == (None, None) and row["crps_equal_cost"] == row["crps"]
+    assert run_cell(AR1, Counts(), 1000, 0).row["passes"] == 1
 
 
 def test_crps_equals_its_integral():

@@ -14,7 +14,7 @@ def command(
         typer.Option(
             metavar="M",
             help="A score to compare. May be repeated; ranks are by the first.  "
-            "[default: rmse_headline, q_error, r_error, coverage, crps, loglik]",
+            "[default: the headline, rmse_headline, q_error, r_error, coverage, crps, loglik]",
         ),
     ] = None,
     everything: Annotated[

@@ -22,7 +22,7 @@ def command(
     ] = None,
     edition: Annotated[
         int | None,
-        typer.Option(metavar="1|2", help="Of the protocol.  [default: the folder's; 2 for a new one]"),
+        typer.Option(metavar="1|2|3", help="Of the protocol.  [default: the folder's; 3 for a new one]"),
     ] = None,
 ) -> None:
     """Write scenarios' problems as plain files, for a method in another language."""

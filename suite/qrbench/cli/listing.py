@@ -1,6 +1,7 @@
 """qrbench list"""
 
 import json
+from dataclasses import asdict
 from enum import StrEnum
 from fnmatch import fnmatchcase
 from typing import Annotated, Any
@@ -8,12 +9,14 @@ from typing import Annotated, Any
 import typer
 
 from qrbench.errors import InputError, unknown_name
+from qrbench.suite.tracks import TRACKS
 from qrbench.text import printable
 
 
 class Kind(StrEnum):
     methods = "methods"
     scenarios = "scenarios"
+    tracks = "tracks"
 
 
 def command(
@@ -27,23 +30,27 @@ def command(
         typer.Option("--markdown", help="Print the manual's page, with links to the pages in ./reports."),
     ] = False,
 ) -> None:
-    """List the installed methods or scenarios. A star marks the core set."""
+    """List the installed methods, scenarios or tracks. A star marks the core set."""
     if markdown:
-        if names:
-            raise InputError("--markdown prints the page of them all: leave out the names.")
+        if names or kind is Kind.tracks:
+            raise InputError(
+                "--markdown prints the page of all methods or all scenarios, and takes no names."
+            )
         from qrbench.report.catalogue import methods_page, scenarios_page
 
         print(methods_page() if kind is Kind.methods else scenarios_page(), end="")
         return
     if kind is Kind.methods:
         entries, columns = _methods(), ["family", "mark", "estimates", "online", "summary"]
+    elif kind is Kind.tracks:
+        entries, columns = [asdict(track) for track in TRACKS.values()], ["title", "scenarios"]
     else:
         entries, columns = _scenarios(), ["title", "group", "tags"]
     if names:
         entries = _named(entries, names, kind)
     if as_json:
         print(json.dumps(entries, indent=2))
-    elif names:
+    elif names and kind is not Kind.tracks:
         from qrbench.report.catalogue import method_text, scenario_text
 
         print("\n\n".join(map(method_text if kind is Kind.methods else scenario_text, entries)))
@@ -87,13 +94,15 @@ def _print_table(entries: list[dict[str, Any]], columns: list[str]) -> None:
     def text(value: object) -> str:
         if isinstance(value, bool):
             return "yes" if value else "no"
-        return printable(", ".join(value) if isinstance(value, list) else str(value))
+        return printable(", ".join(value) if isinstance(value, list | tuple) else str(value))
 
     table = Table(
         Column("name", no_wrap=True), *(Column(name, overflow="fold") for name in columns), box=None
     )
     for entry in entries:
-        table.add_row(text(entry["name"]) + " *" * entry["core"], *(text(entry[name]) for name in columns))
+        table.add_row(
+            text(entry["name"]) + " *" * entry.get("core", False), *(text(entry[name]) for name in columns)
+        )
     console = Console(markup=False, emoji=False, highlight=False)
     if not console.is_terminal:
         console.width = 240  # one line an entry, for grep

@@ -13,6 +13,13 @@ def command(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Where to write it.  [default: DIR/report]")
     ] = None,
+    method: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME|GLOB", help="Only these methods, with the baselines. May be repeated."),
+    ] = None,
+    scenario: Annotated[
+        list[str] | None, typer.Option(metavar="NAME|GLOB", help="Only these scenarios. May be repeated.")
+    ] = None,
     jobs: Annotated[
         int | None,
         typer.Option(
@@ -27,4 +34,7 @@ def command(
     from qrbench.report import write_report
     from qrbench.suite.runner.local import available_cores
 
-    print(printable(f"Report: {write_report(folder, out, jobs or available_cores(), downloads)}"))
+    index = write_report(
+        folder, out, jobs or available_cores(), downloads, methods=method, scenarios=scenario
+    )
+    print(printable(f"Report: {index}"))

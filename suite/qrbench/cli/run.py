@@ -16,7 +16,8 @@ from qrbench.text import printable
 
 def command(
     profile: Annotated[
-        str | None, typer.Option(metavar="quick|full", help="A set of scenarios, methods and replicates.")
+        str | None,
+        typer.Option(metavar="quick|full|sweeps", help="A set of scenarios, methods and replicates."),
     ] = None,
     scenario: Annotated[
         list[str] | None, typer.Option(metavar="NAME|GLOB|FILE", help="A scenario. May be repeated.")
@@ -27,7 +28,20 @@ def command(
     replicates: Annotated[
         int | None, typer.Option(metavar="N", help="Trajectories a scenario.  [default: the profile's]")
     ] = None,
-    seed: Annotated[int, typer.Option(metavar="S", help="The seed of all random numbers.")] = 0,
+    track: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A fixed list of scenarios: see `qrbench list tracks`.")
+    ] = None,
+    against: Annotated[
+        str | None,
+        typer.Option(
+            metavar="reference|DIR",
+            help="Run only --method, and rank it among these scores. The track is linear unless named.",
+        ),
+    ] = None,
+    seed: Annotated[
+        str,
+        typer.Option(metavar="S|commit", help="Of all random numbers. A published run's is its commit's."),
+    ] = "0",
     sweep: Annotated[
         list[str] | None,
         typer.Option(
@@ -50,7 +64,7 @@ def command(
     ] = None,
     edition: Annotated[
         int | None,
-        typer.Option(metavar="1|2", help="Of the protocol.  [default: the folder's; 2 for a new one]"),
+        typer.Option(metavar="1|2|3", help="Of the protocol.  [default: the folder's; 3 for a new one]"),
     ] = None,
     report: Annotated[bool, typer.Option(help="End with the leaderboard and the report.")] = True,
 ) -> None:
@@ -58,7 +72,7 @@ def command(
 
     Repeating a command computes only what is missing or out of date.
     """
-    folder = out or default_folder(profile, chosen=bool(scenario or method or sweep))
+    folder = out or default_folder(profile, bool(scenario or method or sweep), track, against is not None)
     # Batch systems announce the end of a job with SIGTERM: stop as tidily as on Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -69,7 +83,7 @@ def command(
             method,
             profile=profile,
             replicates=replicates,
-            seed=seed,
+            seed=int(seed) if seed.isdecimal() else seed,
             sweep=parse_sweep(sweep or []),
             jobs=jobs,
             timeout=timeout,
@@ -77,12 +91,14 @@ def command(
             out=folder,
             progress=True,
             edition=edition,
+            track=track,
+            against=against,
         )
         if report:
             from qrbench.report import write_report
             from qrbench.suite.ranking import print_leaderboard
 
-            print_leaderboard(results)
+            print_leaderboard(results, track=None if sweep else track)
         print(printable(f"Scores: {folder / 'scores.csv'}"), flush=True)
         if report:
             print(printable(f"Report: {write_report(folder, folder / 'report')}"))

@@ -14,7 +14,7 @@ def command(
         typer.Option(metavar="NAME|GLOB|FILE.py:Class", help="May be repeated.  [default: all]"),
     ] = None,
     scenario: Annotated[
-        list[str] | None, typer.Option(metavar="NAME|GLOB|FILE", help="In place of the standard ten.")
+        list[str] | None, typer.Option(metavar="NAME|GLOB|FILE", help="In place of the drawn families.")
     ] = None,
     reference: Annotated[
         bool, typer.Option("--filter", help="Tune each scenario's reference filter, and no method.")

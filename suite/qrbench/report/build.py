@@ -3,9 +3,13 @@
 import multiprocessing
 import os
 import shlex
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from qrbench.errors import InputError
 from qrbench.report.document import INDEX, Cell, Figure, Page, Table, page_path
@@ -25,6 +29,7 @@ from qrbench.report.sections import (
 )
 from qrbench.report.situations import situations
 from qrbench.report.study import Study
+from qrbench.suite.ranking.entrants import BASELINES, named_rows
 from qrbench.suite.store import load_results
 
 FIGURES_A_WORKER = 16  # fewer do not repay starting a process
@@ -35,18 +40,27 @@ def write_report(
     out_dir: str | os.PathLike[str] | None = None,
     jobs: int = 1,
     downloads: bool = True,
+    *,
+    methods: str | Sequence[str] | None = None,
+    scenarios: str | Sequence[str] | None = None,
 ) -> Path:
     """Write the report (by default to `results_dir`/report) and return the path of its index.html.
 
     With `jobs` above 1, a large report's figures are drawn in that many processes; a script then needs the
     usual `if __name__ == "__main__"` guard. Without `downloads` there are no PDF, CSV and LaTeX files.
+    `methods` and `scenarios`, as names or globs, limit it to those; the baselines always stay.
     """
     source = Path(results_dir)
     folder = source / "report" if out_dir is None else Path(out_dir)
     results = load_results(source)
     if results.scores.empty:
         raise InputError(f"{source} holds no runs yet, so there is nothing to report.")
-    pages, menu = _pages(Study(results), source)
+    rows = named_rows(results.scores, "scenario", scenarios)
+    shown = {*named_rows(rows, "method", methods)["method"], *BASELINES}
+    study = Study(replace(results, scores=rows[rows["method"].isin(shown)]), len(set(rows["method"]) - shown))
+    options = {"method": methods, "scenario": scenarios}
+    words = [f"--{key}={name}" for key, given in options.items() for name in np.ravel(given or [])]
+    pages, menu = _pages(study, source, shlex.join(["qrbench", "report", _shown(source), *words]))
     texts = _texts(pages, menu, downloads)
     figures = [figure for page in pages for figure in page.figures()]
     try:
@@ -64,11 +78,14 @@ def write_report(
     return folder / page_path(INDEX, "html")
 
 
-def _pages(study: Study, source: Path) -> tuple[list[Page], list[Cell]]:
+def _pages(study: Study, source: Path, command: str) -> tuple[list[Page], list[Cell]]:
     """All pages, and the menu that leads to the chief ones."""
     found = situations(study)
     boards = [
         *leaderboards.overall(study),
+        *leaderboards.tracks(study),
+        *leaderboards.budgets(study),
+        *leaderboards.inflation(study),
         *leaderboards.other_scores(study),
         *cost.section(study),
         *leaderboards.efficiency(study),
@@ -80,7 +97,7 @@ def _pages(study: Study, source: Path) -> tuple[list[Page], list[Cell]]:
         "Leaderboards": Page(leaderboards.PAGE, "Leaderboards", boards),
         "Sweeps": Page("sweeps", "Sweeps", sweeps.section(study)),
         "Published results": Page("published", "Published results", published.section(source / "reproduce")),
-        "Runs": runs.page(study, f"qrbench report {shlex.quote(_shown(source))}"),
+        "Runs": runs.page(study, command),
     }
     chief = {words: page for words, page in chief.items() if page.blocks}
     pages = [

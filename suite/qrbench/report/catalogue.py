@@ -61,6 +61,8 @@ def methods_page(root: Path = Path()) -> str:
 
 
 def _cells(scenario: Scenario) -> list[str]:
+    if scenario.drawn:
+        return [escape(scenario.title), "drawn", "drawn", "drawn"]
     problem = scenario.simulate().problem
     ensemble = "" if problem.filter == "ekf" else f" {problem.members}"
     return [

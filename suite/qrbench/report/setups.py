@@ -71,15 +71,19 @@ class Setup:
     def members(self) -> int | None:
         """None if the reference filter has no ensemble."""
         reference = self.table("filter")
-        return None if reference.get("kind") == "ekf" else reference.get("members")
+        return None if reference.get("kind") == "ekf" or self.about.get("drawn") else reference.get("members")
 
     @property
     def few_members(self) -> bool:
-        return self.tagged("small-ensemble") or self.about.get("group") == "large"
+        return (
+            self.tagged("small-ensemble") or self.about.get("group") == "large" or self.tagged("large-state")
+        )
 
     @property
     def pass_cost(self) -> float:
         """The model steps of the reference filter over the training window; NaN if that is not known."""
+        if self.about.get("drawn"):
+            return np.nan
         model = self.table("model")
         size = model.get("size") or (3 if model.get("kind") == "lorenz63" else np.nan)
         if (matrix := model.get("F", model.get("A"))) is not None:
@@ -92,6 +96,8 @@ class Setup:
         if self.members is None:
             tables[TABLES["filter"]] = {k: v for k, v in self.table("filter").items() if k != "members"}
         lines = {label: _keys(table) for label, table in tables.items()}
+        if self.about.get("drawn"):  # each draw replaces these tables
+            lines = {"System": "drawn anew for each replicate"}
         if self.table("factors").get("drawn"):
             lines["First guesses"] = "drawn, 2 to 10 times too large or too small, unless `initial` is given"
         lines |= {"Group": self.about.get("group", ""), "Tags": ", ".join(self.about.get("tags", ()))}

@@ -8,13 +8,12 @@ import pandas as pd
 
 from qrbench.report.setups import Setup
 from qrbench.report.study import Study, widest
-from qrbench.suite.ranking.duels import NEGLIGIBLE
 from qrbench.suite.ranking.entrants import BASELINES, FIRST_GUESS, entrants, opposed
 from qrbench.suite.ranking.gaps import behind, common_runs
-from qrbench.suite.ranking.metrics import HEADLINE, METRICS
+from qrbench.suite.ranking.standings import NEGLIGIBLE
 from qrbench.suite.ranking.wording import span
 
-NEARLY = 1.02  # a ratio of RMSEs
+NEARLY = 1.02  # a ratio of scores
 CHEAPER = 0.5  # a ratio of costs
 STANDARD = {"Q", "R", "inflation", "relaxation"}  # the last two stand in for Q
 ROLES = ("Best", "Alternative", "Best published")
@@ -78,6 +77,8 @@ class Situation:
 
     def obstacle(self, method: str) -> str:
         """Why a reader in this situation could not use the method, if so."""
+        if method in self.study.results.unranked:
+            return "does not keep the contract"
         found = set(self.study.method(method).get("estimates", ("Q", "R")))
         if not found & STANDARD and self.key != ALL and self.topic != BROKEN:
             return "takes Q and R as known"
@@ -164,7 +165,9 @@ def _candidates(study: Study) -> Iterator[Situation]:
 
 def _sound(setup: Setup) -> bool:
     """Whether the filter's assumptions hold, or nearly. Tags and processes tell in the first edition."""
-    broken = setup.drifts or setup.tagged("r-wrong") or setup.process in NOT_WHITE
+    broken = (
+        setup.drifts or setup.tagged("r-wrong") or setup.tagged("misspecified") or setup.process in NOT_WHITE
+    )
     return not broken and setup.about.get("group") != "broken-assumptions"
 
 
@@ -186,4 +189,4 @@ def _fewest_members(study: Study) -> pd.DataFrame:
         return study.entrants().iloc[:0]
     members = pd.to_numeric(rows["members"], errors="coerce")
     rows = rows[members <= members.groupby(rows["scenario"]).transform("max") / 2]
-    return common_runs(entrants(study.results, rows, METRICS[HEADLINE]))
+    return common_runs(entrants(study.results, rows, study.metric))

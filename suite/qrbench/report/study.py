@@ -10,24 +10,39 @@ import pandas as pd
 
 from qrbench.report.document import Cell, slug
 from qrbench.report.setups import Setup
+from qrbench.suite.editions import LATEST
 from qrbench.suite.ranking import wording
-from qrbench.suite.ranking.boards import COLUMNS, overall_board, relative_to_oracle, scenario_board
-from qrbench.suite.ranking.entrants import FIRST_GUESS, IDEAL, RUN, all_rows, entrants, main_rows, marks
+from qrbench.suite.ranking.boards import COLUMNS, board_of, entered, relative_to_oracle, scenario_board
+from qrbench.suite.ranking.entrants import (
+    BASELINES,
+    FIRST_GUESS,
+    IDEAL,
+    RUN,
+    all_rows,
+    entrants,
+    field,
+    main_rows,
+    marks,
+)
+from qrbench.suite.ranking.factors import by_factor
 from qrbench.suite.ranking.gaps import balanced_means, common_runs, gaps, on_same_run
-from qrbench.suite.ranking.metrics import HEADLINE, METRICS
+from qrbench.suite.ranking.metrics import METRICS, headline
+from qrbench.suite.ranking.scope import Scope
 from qrbench.suite.store import Results
 from qrbench.suite.store.manifest import describe_method
+from qrbench.suite.tracks import TRACKS
 from qrbench.toolkit.registry import methods
 
-GROUPS = ("linear", "lorenz63", "lorenz96", "nonlinear", "broken-assumptions", "large")
+GROUPS = ("drawn", "linear", "lorenz63", "lorenz96", "nonlinear", "broken-assumptions", "large")
 # A score on a smaller share of the scenarios, or of their runs, is no match for the others'.
 LEAST_COVERED = 0.75
 PROSE = ("summary", "remarks", "source", "source_read", "source_checked", "needs", "tangent", "cost")
 
 
 class Study:
-    def __init__(self, results: Results) -> None:
-        self.results = results
+    def __init__(self, results: Results, methods_left_out: int = 0) -> None:
+        self.results, self.methods_left_out = results, methods_left_out
+        self.metric = headline(results.edition)
         self.everything = all_rows(results)
         self.rows = main_rows(self.everything)
         self.scenarios: dict[str, str] = dict(zip(self.rows["board"], self.rows["scenario"]))
@@ -37,13 +52,53 @@ class Study:
         self.marks = marks(results)
         self._first_rows = self.everything.drop_duplicates("board").set_index("board").to_dict("index")
         self._entrants: dict[str, pd.DataFrame] = {}
+        self._fields: dict[str, pd.DataFrame] = {}
         self._boards: dict[str, pd.DataFrame] = {}
         self._described: dict[str, dict[str, Any]] = {}
 
-    def entrants(self, metric: str = HEADLINE) -> pd.DataFrame:
+    def entrants(self, metric: str | None = None) -> pd.DataFrame:
+        metric = metric or self.metric.name
         if metric not in self._entrants:
             self._entrants[metric] = entrants(self.results, self.rows, METRICS[metric])
         return self._entrants[metric]
+
+    def field(self, metric: str | None = None) -> pd.DataFrame:
+        """The rows that ranks are taken from: the entrants, and the runs that score as the first guess."""
+        metric = metric or self.metric.name
+        if metric not in self._fields:
+            self._fields[metric] = field(self.results, self.rows, METRICS[metric])
+        return self._fields[metric]
+
+    def entered(self, board: str, metric: str | None = None) -> pd.DataFrame:
+        rows = self.field(metric)
+        return entered(rows[rows["board"] == board])
+
+    @cached_property
+    def scope(self) -> Scope:
+        return Scope.among(self.results, self.rows, self.metric)
+
+    @cached_property
+    def tracks(self) -> dict[str, tuple[Scope, pd.DataFrame]]:
+        """Each whole track that is only a part of the folder, with its board."""
+        run = set(self.rows.loc[self.rows["installed"], "board"]) if self.results.edition == LATEST else set()
+        scopes = [
+            Scope.among(self.results, self.rows, None, t) for t in TRACKS.values() if set(t.scenarios) < run
+        ]
+        return {s.track.name: (s, board_of(s.field, s.metric)) for s in scopes if s.track and len(s.field)}
+
+    @cached_property
+    def featured(self) -> list[str]:
+        """The methods that were run against a reference."""
+        rivals = self.results.rivals
+        return [name for name in self.methods if name not in (*rivals.methods, *BASELINES)] if rivals else []
+
+    @cached_property
+    def by_factor(self) -> pd.DataFrame:
+        return by_factor(self.results, self.field(), self.metric)
+
+    def contenders(self, scores: pd.DataFrame) -> pd.DataFrame:
+        """Without the baselines, and the methods that broke the contract."""
+        return scores.drop([*BASELINES, *self.results.unranked], errors="ignore")
 
     def about(self, board: str) -> dict[str, Any]:
         return self.results.scenarios.get(self.scenarios[board], {})
@@ -77,11 +132,11 @@ class Study:
         return rows[rows["setting"].str.fullmatch(f"{re.escape(key)}=[^,]*").astype(bool)]
 
     def board(self, name: str) -> pd.DataFrame:
-        """A scenario's board by RMSE; empty if nothing ran there."""
+        """A scenario's board by the headline; empty if nothing ran there."""
         if name not in self._boards:
-            rows = self.entrants()[self.entrants()["board"] == name]
+            rows = self.entered(name)
             empty = pd.DataFrame(columns=COLUMNS)
-            self._boards[name] = scenario_board(rows, METRICS[HEADLINE]) if len(rows) else empty
+            self._boards[name] = scenario_board(rows, self.metric) if len(rows) else empty
         return self._boards[name]
 
     def scores(self, rows: pd.DataFrame) -> pd.DataFrame:
@@ -89,7 +144,7 @@ class Study:
         units = {board: self.setup(board).pass_cost for board in rows["board"].unique()}
         unit = rows["board"].map(units)
         errors = rows[["q_log_error", "r_log_error"]].mean(axis=1).where(rows["value"].notna())
-        costs = geometric_means(rows, rows["model_steps"] / unit)
+        costs = geometric_means(rows, rows["filter_runs"].fillna(rows["model_steps"] / unit))
         return gaps(rows).assign(cost=costs, log_error=geometric_means(rows, errors))
 
     @cached_property
@@ -138,7 +193,7 @@ class Study:
 
     @cached_property
     def headline(self) -> pd.DataFrame:
-        return board_of(self.entrants(), HEADLINE)
+        return board_of(self.field(), self.metric)
 
     @cached_property
     def methods(self) -> list[str]:
@@ -199,9 +254,3 @@ def method_page(method: str) -> str:
 
 def scenario_page(board: str) -> str:
     return f"scenario-{slug(board)}"
-
-
-def board_of(rows: pd.DataFrame, metric: str) -> pd.DataFrame:
-    """The overall board of some entrants, or their scenario's own if they have only one."""
-    make = overall_board if rows["board"].nunique() > 1 else scenario_board
-    return make(rows, METRICS[metric])

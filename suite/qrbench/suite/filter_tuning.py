@@ -22,8 +22,8 @@ from qrbench.suite import scores
 from qrbench.suite.protocol import stream, true_filter
 from qrbench.suite.scenario import Scenario, select_scenarios
 from qrbench.suite.scenario.catalogue import file_of
+from qrbench.suite.seeds import TUNING as SEED
 from qrbench.suite.store.files import replacing
-from qrbench.suite.tuning import SEED
 from qrbench.systems.variational import SCHEMES
 
 INFLATIONS = (1.0, 1.01, 1.02, 1.04, 1.06, 1.08, 1.1, 1.13, 1.16, 1.2, 1.25, 1.3, 1.4, 1.5, 1.75, 2.0)
@@ -43,12 +43,14 @@ def tune_filters(
     cases = [
         (scenario, size)
         for scenario in select_scenarios(patterns)
-        if not (scenario.linear and scenario._file.filter.kind == "ekf")
+        if not scenario.drawn  # each of its systems gets an inflation as it is drawn
+        and not (scenario.linear and scenario._file.filter.kind == "ekf")
         for size in dict.fromkeys([scenario._file.filter.members, *(scenario._file.tuned or ()), *members])
     ]
     if not cases:
         raise InputError(
-            "These scenarios use the exact Kalman filter, which needs no tuning.", code="nothing-to-tune"
+            "These scenarios are drawn, or use the exact Kalman filter: they need no tuning.",
+            code="nothing-to-tune",
         )
     if jobs == 1:
         rows = [_search(*case) for case in cases]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qrbench.assimilation.estimate import Estimate, States, pair
+from qrbench.assimilation.estimate import UNCOUNTED, Estimate, States, pair
 from qrbench.assimilation.filters.augmentation import shifted
 from qrbench.assimilation.filters.cycle import run_scaled
 from qrbench.assimilation.filters.filter import Filter
@@ -20,9 +20,11 @@ from qrbench.numerics.covariance import Symmetric
 from qrbench.suite import scores
 from qrbench.suite.extension_errors import extension_errors
 from qrbench.suite.scenario import Scenario, Twin
+from qrbench.suite.scenario.code import is_built_in
 from qrbench.systems.operators import Linear
 from qrbench.systems.problem import Problem
 from qrbench.toolkit.baselines import Ideal, Oracle
+from qrbench.toolkit.contract import check_method, summed_up
 from qrbench.toolkit.fit_method import fit
 from qrbench.toolkit.method import Method
 
@@ -33,7 +35,9 @@ COLUMNS = (
     *("rmse_online", "coverage_online", "rmse_headline", "cramer_rao"),
     *("seconds", "model_steps", "passes", "converged", "repaired"),
     *("bias_error", "memory_error", "tails_error", "cross_error"),
+    *("crps_online", "crps_headline", "crps_equal_cost", "filter_runs", "causal"),
 )
+EQUAL_COST = 30  # the model steps of so many passes of the reference filter
 _STORED_BLOCK = 40
 _STORED_STEPS = 200
 
@@ -52,18 +56,50 @@ def stream(seed: int, scenario: str, replicate: int, purpose: str) -> np.random.
 
 
 def run_cell(scenario: Scenario, method: Method, seed: int, replicate: int) -> Outcome:
-    """A method's fault gives a row with its status and reason, never an exception."""
+    """One fit under the short cap on passes, as in tuning and in the first two editions.
+
+    A method's fault gives a row with its status and reason, never an exception.
+    """
     with scored_work():
-        return _outcome(scenario, method.name, seed, replicate, method)
+        return _outcome(scenario, scenario.simulate(seed, replicate), method.name, seed, replicate, method)
+
+
+def run_both_budgets(scenario: Scenario, method: Method, seed: int, replicate: int) -> Outcome:
+    """The third edition's cell: a fit to convergence, and another at equal cost if that spent more."""
+    twin = scenario.simulate(seed, replicate)
+    # A check of causality costs another run, so it is made where it decides the headline, and once elsewhere.
+    watched = twin.problem.drifts or replicate == 0
+    outcome = _outcome(scenario, twin, method.name, seed, replicate, method, watched)
+    row = at_equal_cost = outcome.row
+    if row["status"] == "ok" and (row["filter_runs"] or 0) > EQUAL_COST:
+        held = replace(twin, problem=twin.problem.replace(budget=EQUAL_COST))
+        at_equal_cost = _outcome(scenario, held, method.name, seed, replicate, method).row
+    row["crps_equal_cost"] = at_equal_cost["crps_headline"]
+    return outcome
+
+
+def contract_outcome(method: Method) -> Outcome:
+    """The contract's verdict as a row, whose status is the verdict's code."""
+    with scored_work():
+        verdict = summed_up(check_method(method))
+    return Outcome({"status": verdict.code, "reason": str(verdict)})
 
 
 def score_estimate(scenario: Scenario, name: str, seed: int, replicate: int, estimate: Estimate) -> Outcome:
     """The row of an estimate that was made elsewhere, and has been through `fitting.validated`."""
-    return _outcome(scenario, name, seed, replicate, estimate)
+    return _outcome(scenario, scenario.simulate(seed, replicate), name, seed, replicate, estimate)
 
 
-def _outcome(scenario: Scenario, name: str, seed: int, replicate: int, source: Method | Estimate) -> Outcome:
-    twin, outcome = scenario.simulate(seed, replicate), Outcome()
+def _outcome(
+    scenario: Scenario,
+    twin: Twin,
+    name: str,
+    seed: int,
+    replicate: int,
+    source: Method | Estimate,
+    watched: bool = False,
+) -> Outcome:
+    outcome = Outcome(details={"factors": twin.factors} if twin.factors else {})
     row, problem = outcome.row, twin.problem
     row.update(scenario=scenario.name, method=name, replicate=replicate, status="ok")
     outcome.details.update(q_reference_mean=_mean_variance(twin.Q), r_reference_mean=_mean_variance(twin.R))
@@ -79,7 +115,7 @@ def _outcome(scenario: Scenario, name: str, seed: int, replicate: int, source: M
             estimate = _ideal(twin)
         else:
             estimate = fit(source, problem, stream(*own_stream))
-            row.update(seconds=estimate.seconds, model_steps=estimate.model_steps, passes=estimate.passes)
+            row.update(_costs(source, estimate, problem))
             outcome.details["history_unit"] = "step" if source.online else "pass"
         _describe(outcome, twin, estimate, efficiency=type(source) not in (Oracle, Ideal))
         stage = "in the reference filter"
@@ -88,6 +124,8 @@ def _outcome(scenario: Scenario, name: str, seed: int, replicate: int, source: M
         states = None
         if isinstance(source, Method) and source.online:
             states = fit(source, both_windows.replace(keep_states=True), stream(*own_stream)).states
+            if watched and states is not None:
+                row["causal"] = _is_causal(source, twin, states, own_stream)
         elif (found := estimate.extension) is not None and found.drift is not None:
             Q, R = found.Q or estimate.Q or problem.Q0, found.R or estimate.R or problem.R0
             unbiased = shifted(both_windows.at(estimate.parameters), found)
@@ -104,6 +142,39 @@ def _outcome(scenario: Scenario, name: str, seed: int, replicate: int, source: M
         row.update(status="failed", reason=f"{type(error).__name__}: {error}")
         outcome.details["traceback"] = traceback.format_exc()
     return outcome
+
+
+def _costs(method: Method, estimate: Estimate, problem: Problem) -> dict[str, float | None]:
+    """What was not counted is left empty: a method's own rewrite of the model takes no steps of ours."""
+    counted = estimate.passes is not UNCOUNTED or method.online or is_built_in(type(method))
+    return {
+        "seconds": estimate.seconds,
+        "model_steps": estimate.model_steps,
+        "filter_runs": estimate.model_steps / problem.pass_cost or None,
+        "passes": int(estimate.passes) if counted else None,
+    }
+
+
+def _is_causal(method: Method, twin: Twin, states: States, own: tuple[int, str, int, str]) -> bool | None:
+    """Whether its states before a random row of the test window ignore the observations from there on."""
+    problem, rng = twin.both_windows, stream(*own[:3], "causality")
+    if problem.diffuse:  # qrbench itself then finds the first state from the whole window
+        return None
+    start, observations = twin.problem.steps, problem.observations.copy()
+    observed = start + np.flatnonzero(np.isfinite(observations[start:]).any(axis=1))
+    row = rng.choice(observed[len(observed) // 2 :])
+    later = observations[row:]
+    later += 0.01 * np.sqrt(twin.R.diagonal()) * rng.standard_normal(later.shape)
+    try:
+        again = fit(method, problem.replace(observations=observations, keep_states=True), stream(*own)).states
+    except DivergedError:  # by bad luck, after that row
+        return None
+    rounding = 1e-8 * np.nanstd(states.mean[:row])
+    return (
+        again is not None
+        and np.allclose(again.mean[:row], states.mean[:row], rtol=0, atol=rounding, equal_nan=True)
+        and np.allclose(again.variance[:row], states.variance[:row], rtol=1e-8, atol=0, equal_nan=True)
+    )
 
 
 def _ideal(twin: Twin) -> Estimate:
@@ -207,8 +278,11 @@ def _score_online(row: dict[str, Any], twin: Twin, states: States | None) -> Non
         if not np.isfinite(test.mean).all():
             raise DivergedError("its analyses are not finite")
         row.update(
-            rmse_online=scores.rmse(test, truth, twin.units), coverage_online=scores.coverage(test, truth)
+            rmse_online=scores.rmse(test, truth, twin.units),
+            crps_online=scores.crps(test, truth, twin.units),
+            coverage_online=scores.coverage(test, truth),
         )
     # An online method's own analyses are its fallback's, which do not compare with a variational reference's.
     online = twin.problem.drifts and states is not None and twin.problem.sequential is twin.problem
-    row["rmse_headline"] = row["rmse_online" if online else "rmse"]
+    for score in ("rmse", "crps"):
+        row[f"{score}_headline"] = row[f"{score}_online" if online else score]

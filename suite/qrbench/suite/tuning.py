@@ -1,4 +1,4 @@
-"""The same small search for every method's tunable settings, on a seed that no published run scores."""
+"""The same small search for every method's tunable settings, on systems that no published run scores."""
 
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -13,25 +13,17 @@ from threadpoolctl import threadpool_limits
 from qrbench.errors import InputError
 from qrbench.suite.protocol import run_cell
 from qrbench.suite.scenario import select_scenarios
+from qrbench.suite.seeds import TUNING
 from qrbench.toolkit.method import Method
 from qrbench.toolkit.registry import load_method, select_methods
 
-SEED = 2000
-LINEAR_REPLICATES, OTHER_REPLICATES = 6, 2
-SCENARIOS = (
-    "ar1",
-    "ar1-drift",
-    "linear-2d",
-    "linear-partial",
-    "l63-additive",
-    "l63-additive-every10",
-    "l63-additive-x1",
-    "l96-dense",
-    "l96-q-missing",
-    "l96-sparse",
-)
+LINEAR_REPLICATES, OTHER_REPLICATES = 12, 4
+# Drawn systems only: a fixed scenario has the same truth under every seed, and so would be scored too.
+SCENARIOS = ("drawn-linear", "drawn-oscillator", "drawn-lorenz63", "drawn-lorenz96")
+# Without it, no setting would be rewarded for following a change.
+_DRIFT = {"truth.errors": {"process": "drift", "period": 600, "q_swing": 3.0, "r_swing": 0.7}}
 MOST_CANDIDATES = 4
-# A run counts as at most this many times the oracle's RMSE, and a failed one as just that.
+# A run counts as at most this many times the oracle's score, and a failed one as just that.
 _WORST_RATIO = 3.0
 # On so few runs a smaller gain is luck, or a fit to these scenarios, and the default stays.
 _DRAW = 0.01
@@ -50,37 +42,40 @@ def describe(settings: dict[str, Any]) -> str:
     return " ".join(f"{key}={value}" for key, value in settings.items())
 
 
-def _rmses(source: str, settings: dict[str, Any], scenarios: Sequence[str]) -> np.ndarray:
-    """By scenario and replicate; NaN where the method does not apply, and infinite where it fails."""
+def _scores(source: str, settings: dict[str, Any], scenarios: Sequence[str]) -> np.ndarray:
+    """CRPS and RMSE by scenario and replicate; NaN where it does not apply, and infinite where it fails."""
     threadpool_limits(1)
     method = load_method(source).with_settings(settings)
     chosen = select_scenarios(scenarios)
-    rmses = np.full((len(chosen), max(LINEAR_REPLICATES, OTHER_REPLICATES)), np.nan)
-    for own, scenario in zip(rmses, chosen):
+    if scenarios == SCENARIOS:
+        chosen.append(chosen[0].with_overrides(_DRIFT))
+    found = np.full((len(chosen), max(LINEAR_REPLICATES, OTHER_REPLICATES), 2), np.nan)
+    for own, scenario in zip(found, chosen):
         for replicate in range(LINEAR_REPLICATES if scenario.cheap else OTHER_REPLICATES):
-            row = run_cell(scenario, method, SEED, replicate).row
-            own[replicate] = {"ok": row["rmse_headline"], "skipped": np.nan}.get(row["status"], np.inf)
-    return rmses
+            row = run_cell(scenario, method, TUNING, replicate).row
+            finished = row["crps_headline"], row["rmse_headline"]
+            own[replicate] = {"ok": finished, "skipped": np.nan}.get(row["status"], np.inf)
+    return found
 
 
 def tune(
     patterns: Iterable[str], scenarios: Sequence[str] = SCENARIOS, jobs: int | None = None
 ) -> pd.DataFrame:
-    """A row a candidate: the geometric mean of its headline RMSE over the oracle's, and whether it wins."""
+    """A row a candidate: the geometric mean of its scores over the oracle's, and if its CRPS wins."""
     select_scenarios(scenarios)
     sources = {(p if ".py:" in p else m.name): m for p in patterns for m in select_methods([p])}
     trials = [(source, settings) for source, method in sources.items() for settings in candidates(method)]
     if not trials:
         raise InputError("None of these methods declares `tunable` settings.")
     with ProcessPoolExecutor(jobs, get_context("spawn")) as pool:
-        futures = [pool.submit(_rmses, *trial, scenarios) for trial in [("oracle", {}), *trials]]
+        futures = [pool.submit(_scores, *trial, scenarios) for trial in [("oracle", {}), *trials]]
         try:
             oracle, *scores = (future.result() for future in futures)
         finally:
             pool.shutdown(cancel_futures=True)
     rows = []
     for source, method in sources.items():
-        own = [(settings, rmse) for (name, settings), rmse in zip(trials, scores) if name == source]
+        own = [(settings, each) for (name, settings), each in zip(trials, scores) if name == source]
         rows += _judged(method, own, oracle) if own else []
     return pd.DataFrame(rows)
 
@@ -88,8 +83,8 @@ def tune(
 def _judged(
     method: Method, trials: list[tuple[dict[str, Any], np.ndarray]], oracle: np.ndarray
 ) -> list[dict[str, Any]]:
-    ratios = np.minimum([rmse / oracle for _, rmse in trials], _WORST_RATIO)
-    shared = ~np.isnan(ratios).any(axis=0)
+    ratios = np.minimum([each / oracle for _, each in trials], _WORST_RATIO)
+    shared = ~np.isnan(ratios).any(axis=(0, 3))
     if not shared.any():
         raise InputError(
             f"{method.name} applies to none of the tuning scenarios; name others with --scenario."
@@ -98,12 +93,13 @@ def _judged(
     weights = (shared / np.maximum(shared.sum(axis=1, keepdims=True), 1))[shared]
     means = np.exp(np.average(np.log(ratios[:, shared]), axis=1, weights=weights))
     is_default = np.array([method.with_settings(settings) == method for settings, _ in trials])
-    winner = np.argmin(means * np.where(is_default, 1 - _DRAW, 1))
+    winner = np.argmin(means[:, 0] * np.where(is_default, 1 - _DRAW, 1))
     return [
         {
             "method": method.name,
             "settings": describe(settings),
-            "rmse_ratio": round(mean, 4),
+            "crps_ratio": round(mean[0], 4),
+            "rmse_ratio": round(mean[1], 4),
             "runs": int(shared.sum()),
             "best": place == winner,
         }

@@ -8,7 +8,7 @@ import numpy as np
 
 from qrbench import checks
 from qrbench.assimilation.estimate import Estimate
-from qrbench.errors import Coded, NotApplicableError
+from qrbench.errors import Coded, NotApplicableError, codes
 from qrbench.numerics.covariance import Diagonal, Fixed, Full, Homogeneous, Scalar, Symmetric
 from qrbench.numerics.localisation import Localisation
 from qrbench.systems.operators import Linear, Lorenz96, Operator, Selection
@@ -72,13 +72,13 @@ def _problems() -> dict[str, Problem]:
     }
 
 
-def check_method(method: Method) -> dict[str, str]:
+def check_method(method: Method) -> dict[str, Coded]:
     """For each test problem: "ok", "skipped: why", or "failed: what". Its `code` says the same.
 
     The code of a failure is that of its first fault, such as "not-repeatable" or "not-causal".
     """
     checks.instance(method, Method, "The method")
-    verdicts: dict[str, str] = {}
+    verdicts = {}
     for name, problem in _problems().items():
         try:
             faults = list(_faults(method, problem))
@@ -87,9 +87,19 @@ def check_method(method: Method) -> dict[str, str]:
             )
         except NotApplicableError as error:
             verdicts[name] = Coded("skipped", f"skipped: {error}")
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             verdicts[name] = Coded("raises", f"failed: {type(error).__name__}: {error}")
     return verdicts
+
+
+def summed_up(verdicts: dict[str, Coded]) -> Coded:
+    """Of `check_method`'s verdicts: "ok", "contract-failed", or "contract-not-run" if all were skipped."""
+    for problem, verdict in verdicts.items():
+        if verdict.code not in ("ok", "skipped"):
+            return Coded("contract-failed", f"on {problem} it {verdict}")
+    if "ok" not in codes(verdicts.values()):
+        return Coded("contract-not-run", "it skips every problem of the contract, so no check could run")
+    return Coded("ok", "it keeps the contract")
 
 
 def _numbers(estimate: Estimate) -> np.ndarray:

@@ -12,7 +12,7 @@ FAMILIES = ["innovation", "inflation", "lag", "bayesian", "likelihood", "particl
 TAGS = [["linear", "dense"], ["nonlinear", "sparse", "r-wrong"], ["nonlinear", "r-known", "drifting"]]
 
 
-def runs(scenario, method, values, metric="rmse_headline", first=0, **common):
+def runs(scenario, method, values, metric="crps_headline", first=0, **common):
     """A row for each value; a string in place of a value is a status."""
     return [
         {"scenario": scenario, "method": method, "replicate": first + index, **common}
@@ -104,7 +104,7 @@ def outcome(rng, m, error, size, replicate):
     seconds = 10 ** (m * 7 % 10 / 3 - 2) * size * rng.uniform(0.9, 1.1)
     return {
         "status": "ok",
-        "rmse_headline": (0.5 + 0.02 * replicate) * (1 + error**2),
+        "crps_headline": (0.5 + 0.02 * replicate) * (1 + error**2),
         "rmse_smoother": 0.4 * (1 + error**2),
         "crps": 0.3 * (1 + error**2),
         "q_error": error,

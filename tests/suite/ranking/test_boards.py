@@ -3,7 +3,6 @@ import pytest
 from scipy import stats
 
 from qrbench.suite.ranking import leaderboard
-from qrbench.suite.ranking.duels import overall_duels, scenario_duels
 from suite.coded import refused
 from suite.ranking.invented import runs, stored
 
@@ -21,13 +20,16 @@ def test_interval_agrees_with_students(tmp_path):
     entry = board(tmp_path, runs("s", "a", values)).loc["a"]
     low, high = stats.ttest_1samp(values, 0).confidence_interval()
     assert entry["value"] == pytest.approx(values.mean())
-    assert entry["high"] - entry["low"] == pytest.approx(high - low, rel=0.06)
+    assert entry["high"] - entry["low"] == pytest.approx(high - low, rel=1e-6)
 
 
 def test_pairing_separates_what_the_intervals_do_not_and_ties_noise(tmp_path):
-    rows = runs("s", "a", 1 + LUCK) + runs("s", "b", 1 + LUCK + JITTER) + runs("s", "c", 1.1 + LUCK - JITTER)
-    found = board(tmp_path, rows)
-    assert found["rank"].to_dict() == {"a": 1, "b": 1, "c": 3}
+    luck = 1 + LUCK / 10
+    rows = (
+        runs("s", "a", luck) + runs("s", "b", luck * (1.002 + JITTER)) + runs("s", "c", luck * (1.1 - JITTER))
+    )
+    found = board(tmp_path, rows + runs("s", "oracle", [1] * 6)).drop("oracle")
+    assert list(found["rank"]) == [1, 2, 3] and found["tier"].to_dict() == {"a": 1, "b": 1, "c": 2}
     assert list(found["tied"]) == [True, True, False]
     assert list(found["rank_low"]) == [1, 1, 3] and list(found["rank_high"]) == [2, 2, 3]
     assert found.loc["c", "low"] < found.loc["a", "high"]
@@ -35,18 +37,7 @@ def test_pairing_separates_what_the_intervals_do_not_and_ties_noise(tmp_path):
 
 def test_a_noisy_leader_does_not_tie_methods_that_differ(tmp_path):
     rows = runs("s", "noisy", 1 + LUCK) + runs("s", "b", 3.6 + JITTER) + runs("s", "c", 3.7 + JITTER)
-    assert board(tmp_path, rows)["rank"].to_dict() == {"noisy": 1, "b": 1, "c": 3}
-
-
-@pytest.mark.parametrize("replicates", [2, 3, 10])
-def test_equal_methods_are_told_apart_about_one_time_in_twenty(replicates):
-    rng = np.random.default_rng(replicates)
-    tables = rng.normal(size=(60, 3, 8, replicates))
-    pairs = np.triu_indices(8, 1)
-    alone = np.mean([scenario_duels(t[0], str(n)).clear[pairs] for n, t in enumerate(tables)])
-    overall = np.mean([overall_duels(dict(zip("abc", t)))[0].clear[pairs] for t in tables])
-    assert 0.025 < alone < 0.075
-    assert overall < 0.06
+    assert board(tmp_path, rows)["tier"].to_dict() == {"noisy": 1, "b": 1, "c": 2}
 
 
 def test_one_replicate_gives_an_order_but_no_interval(tmp_path):
@@ -55,16 +46,19 @@ def test_one_replicate_gives_an_order_but_no_interval(tmp_path):
     assert found[["low", "high", "rank_low", "rank_high"]].isna().all().all()
 
 
-@pytest.mark.parametrize("status", ["diverged", "failed", "timeout"])
-def test_failures_rank_last_and_are_counted(tmp_path, status):
-    rows = (
-        runs("s", "lucky", [0.1, status, 0.1])
-        + runs("s", "poor", [9, 8, 9])
-        + runs("s", "dead", [status] * 3)
-    )
-    found = board(tmp_path, rows + runs("s", "absent", ["skipped"] * 3))
-    assert list(found.index) == ["poor", "lucky", "dead"]
-    assert list(found["rank"]) == [1, 2, 3] and list(found["failures"]) == [0, 1, 3]
+@pytest.mark.parametrize("status", ["diverged", "failed", "timeout", "skipped", None])
+def test_a_run_without_a_score_gets_the_first_guesss(tmp_path, status):
+    rows = runs("s", "oracle", [2, 4, 2]) + runs("s", "first-guess", [3, 4, 4])
+    rows += runs("s", "poor", [5, 8, 5]) + runs("s", "useless", [3, 4, 4])
+    found = board(tmp_path, rows + runs("s", "lucky", [2, 4, status][: 2 + bool(status)]))
+    assert found.loc["lucky", "gap"] == pytest.approx(2 ** (1 / 3) - 1)
+    assert list(found.loc["lucky", ["value", "substituted"]]) == [3, 1]
+    assert found.loc["lucky", "failures"] == (status not in ("skipped", None))
+
+
+def test_without_a_first_guess_such_a_run_is_the_worst_possible(tmp_path):
+    found = board(tmp_path, runs("s", "a", [1, 1]) + runs("s", "idle", ["skipped"] * 2))
+    assert found["gap"].to_dict() == pytest.approx({"a": 0, "idle": 2})
 
 
 def test_a_method_without_q_is_not_on_the_q_board_even_if_it_fails(tmp_path):
@@ -73,7 +67,7 @@ def test_a_method_without_q_is_not_on_the_q_board_even_if_it_fails(tmp_path):
     assert list(found.index) == ["a", "b"]
 
 
-@pytest.mark.parametrize(("metric", "order"), [("coverage", "bca"), ("loglik", "cba"), ("crps", "abc")])
+@pytest.mark.parametrize(("metric", "order"), [("coverage", "bca"), ("loglik", "cba"), ("rmse", "abc")])
 def test_each_metric_ranks_its_own_way(tmp_path, metric, order):
     rows = [r for m, v in zip("abc", (0.8, 0.94, 0.99)) for r in runs("s", m, [v, v], metric)]
     assert "".join(board(tmp_path, rows, metric=metric).index) == order
@@ -86,25 +80,31 @@ def test_fewer_replicates_are_compared_on_the_shared_ones(tmp_path):
 
 
 def test_skipping_the_hard_scenario_earns_nothing(tmp_path):
-    rows = runs("easy", "general", [1] * 6) + runs("easy", "narrow", [2] * 6)
-    rows += runs("hard", "general", [8, 8, 8, 8, 8, 1]) + runs("hard", "narrow", ["skipped"] * 6)
-    for other in "uvwxyz":
-        rows += runs("easy", other, [3] * 6) + runs("hard", other, [5] * 6)
-    found = board(tmp_path, rows, "(overall)")
-    assert list(found.index[:2]) == ["general", "narrow"]
-    assert list(found["scenarios"][:2]) == [2, 1]
-    assert found.loc["general", "value"] == pytest.approx((1 + 6 * (1 + 1 / 6) / 2) / 7)
+    scores = {"oracle": (1, 10), "general": (1.1, 15), "narrow": (1, "skipped"), "first-guess": (2, 20)}
+    rows = [r for m, pair in scores.items() for s, v in zip("st", pair) for r in runs(s, m, [v, v])]
+    found = board(tmp_path, rows + runs("s", "absent", [1, 1]), "(overall)").dropna(subset="rank")
+    assert found["rank"].to_dict() == {"general": 1, "absent": 2, "narrow": 2}
+    assert list(found["scenarios"]) == [2, 1, 1]
+    assert list(found["gap"]) == pytest.approx(np.sqrt([1.1 * 1.5, 2, 2]) - 1)
+    assert (found.loc["general", "beats"], found.loc["general", "value"]) == (3, (1 / 4 + 3 / 4) / 2)
 
 
-def test_four_wins_out_of_four_are_still_a_tie(tmp_path):
-    rows = [r for s in "st" for r in runs(s, "a", [1, 1]) + runs(s, "b", [2, 2])]
-    found = board(tmp_path, rows, "(overall)")
-    assert list(found.index) == ["a", "b"] and found["tied"].all()
-    assert found.loc["a", "low"] < 1
+def test_no_method_gains_by_running_more_replicates_than_the_others(tmp_path):
+    rows = runs("s", "oracle", [1] * 6) + runs("s", "first-guess", [2] * 6)
+    found = board(tmp_path, rows + runs("s", "a", [1.1] * 2) + runs("s", "eager", [1.2] * 6))
+    assert found["gap"][["a", "eager"]].tolist() == pytest.approx([0.1, 0.2])
+
+
+def test_a_cost_that_was_not_counted_and_a_quick_failure_win_nothing(tmp_path):
+    costs = {"cheap": [1, 1], "dear": [9, 9], "uncounted": [0, 0], "dies": [1, "failed"]}
+    rows = [r for m, values in costs.items() for r in runs("s", m, values, "model_steps")]
+    assert list(board(tmp_path, rows, metric="model_steps").index) == ["cheap", "dies", "dear"]
 
 
 def test_baselines_keep_their_place_but_take_no_rank(tmp_path):
-    rows = [r for v, m in enumerate(["oracle", "a", "first-guess", "b"]) for r in runs("s", m, [v, v])]
+    rows = [
+        r for v, m in enumerate(["oracle", "a", "first-guess", "b"]) for r in runs("s", m, [1 + v / 2] * 2)
+    ]
     assert board(tmp_path, rows)["rank"].fillna(0).tolist() == [0, 1, 0, 2]
 
 

@@ -20,7 +20,9 @@ def field(**factors):
 
 
 def test_changes_are_told_from_noise(tmp_path):
-    found = compared(tmp_path, field(a=1, b=1.5, c=3, d=5), field(a=2 * JITTER, b=1.5, c=3 * JITTER, d=4))
+    found = compared(
+        tmp_path, field(a=1, b=1.5, c=2.3, d=2.9), field(a=2 * JITTER, b=1.5, c=2.3 * JITTER, d=2.6)
+    )
     assert dict(zip(found.scores["method"], found.scores["verdict"])) == {
         "a": "worse",
         "b": "same",

@@ -25,11 +25,12 @@ def test_three_alike_scenarios_count_as_one(tmp_path, capsys):
     assert "g (3), k (1), l (1)" in (shown := capsys.readouterr().out) and "improved" in shown
 
 
-def test_a_group_keeps_its_weight_where_a_method_covers_part_of_it(tmp_path):
-    board = overall(
-        tmp_path, "gggkk", runs("v", "c", [0.1, 0.1]) + runs("y", "c", [9, 9]) + runs("z", "c", [9, 9])
-    )
-    assert board.value["c"] == pytest.approx(1 / 2)
+def test_drawn_scenarios_have_half_the_weight(tmp_path):
+    ratios = {"d": 1.1, "e": 1.2, "f": 1.3, "g": 1.4, "h": 1.5}
+    about = {name: {"drawn": name in "de", "group": group} for name, group in zip(ratios, "xxyyz")}
+    rows = [r for s, ratio in ratios.items() for r in runs(s, "a", [ratio]) + runs(s, "oracle", [1])]
+    found = qrbench.leaderboard(stored(tmp_path, rows, scenarios=about)).iloc[1]
+    assert 1 + found["gap"] == pytest.approx((1.1 * 1.2) ** (1 / 4) * (1.3 * 1.4) ** (1 / 8) * 1.5 ** (1 / 4))
 
 
 @pytest.mark.parametrize("name", ["ar1", "ar1-drift", "ar1-bias", "l63-joint", "l96-sparse", "l96-1000"])

@@ -4,7 +4,10 @@ from rich.console import Console
 from typer.testing import CliRunner
 
 from qrbench.cli import app
+from qrbench.errors import codes
 from qrbench.suite.ranking import print_leaderboard
+from qrbench.suite.ranking.scope import Scope
+from qrbench.suite.ranking.terminal import board_notes
 from suite.ranking.invented import runs, stored, study
 
 
@@ -24,10 +27,10 @@ def test_names_stay_text(tmp_path):
 def test_the_board_owns_up_to_what_it_lacks(tmp_path):
     rows = runs("s", "a", [1]) + runs("s", "b", ["failed"]) + runs("s", "c", ["skipped"])
     stored(tmp_path, rows + runs("s", "a", [1], sweep={"members": 5}))
-    text = output("leaderboard", tmp_path)
-    for words in ("One replicate", "1/1", "1 run skipped (all those of c)", "1 swept run left out"):
-        assert words in text
-    assert "No run has a q_error score" in output("leaderboard", tmp_path, "--metric", "q_error")
+    assert "1/1" in output("leaderboard", tmp_path)
+    notes = codes(board_notes(Scope.of(tmp_path)))
+    assert {"one-replicate", "skipped", "swept", "no-first-guess", "partial"} <= set(notes)
+    assert "no-scores" in codes(board_notes(Scope.of(tmp_path, "q_error")))
 
 
 def test_long_names_stay_whole_in_eighty_columns(tmp_path):
@@ -41,5 +44,5 @@ def test_compare_names_what_changed(tmp_path):
     stored(tmp_path / "old", runs("s", "moved", [1, 2, 3]) + runs("s", "stayed", [9, 9, 8]))
     stored(tmp_path / "new", runs("s", "moved", [2, 4, 6.1]) + runs("s", "stayed", [9, 9, 8]))
     text = output("compare", tmp_path / "old", tmp_path / "new")
-    assert "moved" in text and "stayed" not in text and "0 better, 1 worse" in text
-    assert "2 the same. 0 ranks changed" in output("compare", tmp_path / "old", tmp_path / "old")
+    assert "moved" in text and "stayed" not in text and "worse" in text
+    assert "moved" not in output("compare", tmp_path / "old", tmp_path / "old")

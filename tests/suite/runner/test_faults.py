@@ -1,6 +1,8 @@
 from pathlib import Path
 
+from qrbench.errors import codes
 from qrbench.suite.runner.api import run
+from suite.coded import warned
 from suite.runner.kit import calls, write_method
 
 SLOW_COMPILATION = """from numba.core.compiler_lock import global_compiler_lock
@@ -36,3 +38,23 @@ def test_a_fault_costs_one_row_and_only_failures_are_tried_again(tmp_path):
     scores = run("tiny.toml", methods, replicates=1, jobs=1, timeout=3, out="out").scores
     assert calls() == ["crashes", "exits", "killed", "raises"]
     assert list(scores.status).count("ok") == 6
+
+
+def test_a_verdict_belongs_to_one_version_of_one_method():
+    def unranked(*methods):
+        return codes(run("tiny.toml", methods, replicates=1, jobs=1, out="out").unranked.values())
+
+    sound, broken = write_method("a"), write_method("b")
+    for name in "ab":  # the same revision and settings, and so the same hash of the code
+        Path(f"{name}.py").write_text(
+            Path(f"{name}.py").read_text().replace('family = "tests"', "revision = 1")
+        )
+    Path("b.py").write_text(
+        (text := Path("b.py").read_text()).replace("(problem.Q0,", "(problem.Q0.scaled(2),")
+    )
+    with warned("contract-failed", "b "):
+        assert unranked(sound, broken) == ["contract-failed"]
+    assert unranked(sound) == ["contract-failed"]
+    Path("b.py").write_text(text.replace("revision = 1", "revision = 2"))
+    with warned("rows-retired"):
+        assert unranked(broken) == []

@@ -103,23 +103,26 @@ def test_two_methods_may_not_share_a_name():
 def test_profiles_name_what_is_installed():
     quick = plan.make_plan([], [], None, None, 0, {})
     assert len(quick.work) == len(PROFILES["quick"].scenarios) * len(PROFILES["quick"].methods)
-    full = plan.make_plan([], ["oracle"], "full", None, 0, {}).work.values()
-    assert {key for work in full for key in work.series.sweep} == {
+    full, sweeps = (
+        plan.make_plan([], ["oracle"], name, None, 0, {}).work.values() for name in ("full", "sweeps")
+    )
+    assert {key for work in sweeps for key in work.series.sweep} == {
         "members",
         "window",
         "first_guess",
         "filter.kind",
     }
-    replicates = {work.series.scenario: work.replicates for work in full if not work.series.sweep}
-    assert replicates["ar1"] >= 10
-    assert {work.series.scenario: work.replicates for work in full if work.replicates < 5} == {"ocean": 3}
+    assert not any(work.series.sweep for work in full)
+    assert {work.series.scenario for work in full} >= PROFILES["full"].replicates_of.keys()
+    assert min(work.replicates for work in full) >= 2  # or there would be no intervals
 
 
 def test_a_sweep_point_at_the_defaults_is_computed_once(monkeypatch):
     computed, locally = [], api.compute_locally
 
     def counting(tasks, jobs):
-        computed.extend(tasks := list(tasks))
+        tasks = list(tasks)
+        computed.extend(task for task in tasks if task.replicate >= 0)
         return locally(iter(tasks), jobs)
 
     monkeypatch.setattr(api, "compute_locally", counting)

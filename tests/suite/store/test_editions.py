@@ -5,7 +5,9 @@ from pathlib import Path
 import pytest
 
 import qrbench
+from qrbench.errors import codes
 from qrbench.suite.exchange import export, score
+from qrbench.suite.ranking.scope import Scope
 from qrbench.suite.runner.plan import make_plan
 from qrbench.suite.store import load_results, merge
 from suite.coded import refused, warned
@@ -30,7 +32,8 @@ def files():
 @pytest.fixture(scope="module")
 def made(tmp_path_factory):
     folder = shutil.copytree(Path(__file__).parent / "release-0.1", tmp_path_factory.mktemp("e") / "copy")
-    run(folder / "new")
+    run(folder / "new", edition=2)
+    run(folder / "third")
     return folder
 
 
@@ -58,7 +61,7 @@ def test_a_folder_goes_on_in_its_edition():
     assert merge(["results"], "merged").edition == 1
 
 
-@pytest.mark.parametrize(("folder", "edition"), [("results", 1), ("new", 2)])
+@pytest.mark.parametrize(("folder", "edition"), [("results", 1), ("new", 2), ("third", 3)])
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_edition_outlives_the_manifest(folder, edition):
     Path(folder, "manifest.json").unlink()
@@ -70,7 +73,11 @@ REFUSED = {
     "run the first": lambda: run("new", edition=1),
     "a later scenario": lambda: run("results", "l96-small-ensemble"),
     "an earlier scenario": lambda: run("new", qrbench.scenarios(1)["ar1"]),
-    "no such edition": lambda: run("other", edition=3),
+    "no such edition": lambda: run("other", edition=4),
+    "run the third": lambda: run("new", edition=3),
+    "a drawn scenario": lambda: run("new", "drawn-linear"),
+    "a track": lambda: qrbench.leaderboard("new", track="linear"),
+    "merge the third": lambda: merge(["third", "new"], "all"),
     "merge": lambda: merge(["results", "new"], "all"),
     "merge into": lambda: merge(["results"], "new"),
     "compare": lambda: qrbench.compare("results", "new"),
@@ -85,6 +92,15 @@ def test_editions_never_meet_and_nothing_is_lost(case):
     with refused("unknown-edition" if case == "no such edition" else "other-edition"):
         REFUSED[case]()
     assert files() == before
+
+
+@pytest.mark.parametrize(
+    ("folder", "metric"), [("results", "rmse_headline"), ("new", "rmse_headline"), ("third", "crps_headline")]
+)
+def test_a_board_has_its_editions_headline_and_label(folder, metric):
+    scope = Scope.of(folder)
+    assert scope.metric.name == metric and ("earlier-edition" in codes(scope.notes())) == (folder != "third")
+    assert set(qrbench.leaderboard(folder)["edition"]) == {load_results(folder).edition}
 
 
 def test_an_old_export_makes_a_first_edition_folder():
@@ -107,7 +123,7 @@ def test_rows_that_the_release_adds_to_a_later_folder_stay_off_its_boards():
 
 @pytest.mark.parametrize(("windows", "part"), [("50", "linear-2d"), ([50, 70], "linear-2d,window=50")])
 def test_a_swept_export_is_scored_beside_the_swept_run(windows, part):
-    folders = export("linear-2d", "swept", replicates=1, sweep={"window": windows})
+    folders = export("linear-2d", "swept", replicates=1, edition=2, sweep={"window": windows})
     assert folders[0] == Path("swept", part, "0")
     answered(folders)
     scores = score("swept", "outside", "new").scores

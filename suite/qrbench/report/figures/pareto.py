@@ -1,14 +1,16 @@
 """Accuracy against cost."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 import seaborn
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, NullLocator, PercentFormatter
+from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, NullLocator
 
 from qrbench.report.colours import colour, marker
-from qrbench.report.figures.canvas import DPI, FAINT, label
+from qrbench.report.figures.canvas import DPI, FAINT, INK, label
 from qrbench.report.figures.labels import name_points
 
 GAP_TICKS = (-0.5, -0.2, -0.1, -0.05, -0.02, 0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2)
@@ -22,11 +24,11 @@ def on_front(cost: np.ndarray, loss: np.ndarray) -> np.ndarray:
 
 
 def scatter(
-    points: pd.DataFrame, x_label: str, y_label: str, scale: str = "", guess: float = np.nan
+    points: pd.DataFrame, x_label: str, y_label: str, guess: float = np.nan, featured: Collection[str] = ()
 ) -> Figure:
     """`points` has the columns method, family, cost, value, low, high, front and narrow (drawn hollow).
 
-    The `scale` of the values is "win rate", "gap" or plain. `guess` is the first guess's gap.
+    The values are gaps, and `guess` is the first guess's. The `featured` methods get a ring.
     """
     width, height = (9.6, 6) if len(points) > 12 else (7, 4.2)
     figure = Figure(figsize=(width, height), dpi=DPI)
@@ -44,6 +46,8 @@ def scatter(
         for narrow, part in members.groupby("narrow"):
             face = "white" if narrow else hue
             axes.plot(part["cost"], part["value"], marker(str(family)), color=hue, mfc=face, markersize=7)
+    if len(own := points[points["method"].isin(featured)]):
+        axes.plot(own["cost"], own["value"], "o", color=INK, mfc="none", markersize=15, mew=2, label="new")
     decades = np.log10(points["cost"])
     axes.set(xscale="log", xlabel=x_label, ylabel=y_label)
     room = 0.16 * max(np.ptp(decades), 1)  # for the names
@@ -53,14 +57,7 @@ def scatter(
         FuncFormatter(lambda x, _: f"{x:g}" if x < 1000 else EngFormatter(sep="")(x))
     )
     axes.xaxis.set_minor_locator(NullLocator())
-    margin = 0.12 * (np.ptp(points["value"]) or abs(points["value"].iloc[0]) or 1)
-    low, high = points["value"].min() - margin, points["value"].max() + margin
-    if scale == "win rate":
-        low, high = max(low, -0.04), min(high, 1.04)
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
-    if scale == "gap":
-        low, high = _gap_axis(axes, points["value"].to_numpy(), guess)
-    axes.set_ylim(low, high)
+    axes.set_ylim(_gap_axis(axes, points["value"].to_numpy(), guess))
     figure.legend(loc="upper center", ncols=int(width / 1.5), frameon=False)
     names, leftward = list(points["method"].map(label)), list(points["front"])  # the front runs to the right
     name_points(
@@ -70,7 +67,7 @@ def scatter(
 
 
 def _gap_axis(axes: Axes, values: np.ndarray, guess: float) -> tuple[float, float]:
-    """Rule the oracle and the first guess, and return the limits. Upwards is better, as in a win rate."""
+    """Rule the oracle and the first guess, and return the limits. Upwards is better."""
     axes.set_yscale("asinh", linear_width=LINEAR_GAPS)
     axes.set_yticks(GAP_TICKS, [f"{tick:+.0%}" if tick else "0" for tick in GAP_TICKS])
     axes.yaxis.set_minor_locator(NullLocator())

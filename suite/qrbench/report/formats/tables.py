@@ -32,7 +32,7 @@ def as_csv(table: Table) -> str:
     return frame.to_csv(index=False, float_format="%.5g", lineterminator="\n")
 
 
-def as_latex(table: Table) -> str:
+def as_latex(table: Table, footer: str = "") -> str:
     """A tabular for the booktabs package."""
     head, *body = (
         " & ".join(printable(text).translate(LATEX) for text in line) + r" \\"
@@ -40,6 +40,8 @@ def as_latex(table: Table) -> str:
     )
     columns = "".join(_alignment(table, column) for column in range(len(table.headers)))
     lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", head, r"\midrule", *body, r"\bottomrule"]
+    if footer:
+        lines.append(rf"\multicolumn{{{len(table.headers)}}}{{l}}{{{printable(footer).translate(LATEX)}}}")
     return "\n".join([*lines, r"\end{tabular}", ""])
 
 

@@ -13,10 +13,10 @@ from qrbench.report.figures import maps
 from qrbench.report.study import LEAST_COVERED, Study, method_link, method_page, widest
 from qrbench.suite.ranking import wording
 from qrbench.suite.ranking.boards import OVERALL, relative_to_oracle
-from qrbench.suite.ranking.entrants import BASELINES, FIRST_GUESS, IDEAL
+from qrbench.suite.ranking.entrants import FIRST_GUESS, IDEAL
 from qrbench.suite.ranking.gaps import capped
-from qrbench.suite.ranking.metrics import HEADLINE, METRICS
-from qrbench.suite.ranking.wording import excess, gap, number, percent, rank_span, rank_text, span
+from qrbench.suite.ranking.metrics import METRICS
+from qrbench.suite.ranking.wording import excess, gap, number, percent, rank_text
 
 EXCESS_CLASSES = {1.01: "1%", 1.02: "2%", 1.05: "5%", 1.1: "10%", 1.25: "25%", 1.5: "50%", 2.0: "100%"}
 MAP_KEY = "×: some runs failed, and the value is that of the others. Blank: skipped or not run."
@@ -33,45 +33,37 @@ def board_table(
     title: str,
     folded: bool = False,
 ) -> Table:
-    """The table of a board and the entrants it was made from."""
+    """The table of a board and the rows it was made from."""
     chosen, total = METRICS[metric], rows["board"].nunique()
     overall = board["scenario"].iloc[0] == OVERALL
-    shown = percent if overall else number
-    if metric == HEADLINE:
-        context = wording.above(rows).capitalize()
-        typical = relative_to_oracle(rows).median(axis=1).where(board.set_index("method")["opponents"] > 0)
-    else:
-        context = "Median" if overall else ""
-        typical = rows.groupby(["method", "board"])["value"].mean().groupby("method").median()
-    stopped = capped(rows).groupby(rows["method"]).sum()
-    ideal = metric == HEADLINE and not overall and rows.loc[rows["method"] == IDEAL, "value"].notna().any()
+    by_headline = chosen == study.metric
+    medians = rows.groupby(["method", "board"])["value"].mean().groupby("method").median()
+    stopped = capped(rows).groupby(rows["method"]).sum() * by_headline
+    ideal = by_headline and not overall and rows.loc[rows["method"] == IDEAL, "value"].notna().any()
     above_ideal = relative_to_oracle(rows, IDEAL).iloc[:, 0] if ideal else None
-    lines = [
-        {
-            "Rank": Cell(rank_text(entry), position),
+    lines = []
+    for position, entry in enumerate(board.itertuples()):
+        texts = wording.board_line(entry, chosen)
+        line: dict[str, Cell | str] = {
+            **texts,
+            "Rank": Cell(texts["Rank"], position),
+            "Range": _sorted_by(texts["Range"], entry.rank_low),
             "Method": study.method_cell(entry.method),
+            "Gap": _sorted_by(texts["Gap"], entry.gap),
+            "95% interval": _sorted_by(texts["95% interval"], entry.gap_low),
             "Mark": study.marks[entry.method],
-            "Machine": entry.machine,
-            "Range": _sorted_by(rank_span(entry), entry.rank_low),
-            "Beats": share(entry.beats, entry.opponents) if overall and entry.opponents else "",
-            "Win rate" if overall else chosen.label: shown(entry.value),
-            "95% interval": _sorted_by(span(shown(entry.low), shown(entry.high)), entry.low),
-            "Distance": number(entry.distance, 3),
-            context: (excess if metric == HEADLINE else number)(typical[entry.method]) if context else "",
-            "Above ideal": "" if above_ideal is None else excess(above_ideal[entry.method]),
-            "Scenarios" if overall else "Runs": share(entry.scenarios, total) if overall else str(entry.runs),
-            "Failed": share_of_runs(entry.failures, entry.runs),
-            "Capped": share_of_runs(stopped[entry.method], entry.runs),
         }
-        for position, entry in enumerate(board.itertuples())
-    ]
-    caption = f"{chosen.label}: {chosen.direction}. {wording.legend(rows)} Range: of the rank."
+        if overall:
+            line["Median"] = "" if chosen.kind == "ratio" else number(medians[entry.method])
+            line["Scenarios"] = share(entry.scenarios, total)
+        else:
+            line[chosen.label], line["Runs"] = number(entry.value), str(entry.runs)
+            line["Above ideal"] = "" if above_ideal is None else excess(above_ideal[entry.method])
+        line["Failed"] = share_of_runs(entry.failures, entry.runs)
+        line["Capped"] = share_of_runs(stopped[entry.method], entry.runs)
+        lines.append(line)
+    caption = f"{chosen.label}: {chosen.direction}. {wording.legend(rows, chosen)}"
     if overall:
-        caption += (
-            " Beats: opponents beaten (a draw is half) on the scenarios that the two share, which sets the "
-            f"order. Win rate: share of shared runs won. {context}: {'median ' * (metric == HEADLINE)}over "
-            "the method's own scenarios."
-        )
         caption = f"{caption} {wording.weights(rows)}".rstrip()
     caption += f" {IDEAL_KEY}" * bool(ideal) + f" {CAPPED_KEY}" * bool(stopped.any())
     if any(line["Mark"] for line in lines):
@@ -95,7 +87,7 @@ def share(part: float, whole: int) -> Cell:
 
 def share_of_runs(part: int, runs: int) -> Cell:
     """Blank for none, so that the others stand out."""
-    return Cell(percent(part / runs) if part else "", part / runs)
+    return Cell(percent(part / runs) if part else "", part / max(runs, 1))
 
 
 def gap_cell(ratio: float, symbols: str = "", strong: bool = False) -> Cell:
@@ -111,13 +103,13 @@ def cost_cell(cost: float) -> Cell:
 
 def best_published(study: Study, board: pd.DataFrame) -> str:
     """The highest on a board that was not changed here, covers most scenarios and finished a run."""
-    broad = board[~narrow(board["scenarios"]) & (board["failures"] < board["runs"])]
+    broad = board[~narrow(board["scenarios"]) & (board["failures"] < board["runs"]) & board["rank"].notna()]
     return next((method for method in broad["method"] if study.marks[method] == "published"), "")
 
 
 def beside(study: Study, scores: pd.DataFrame) -> dict[str, Cell | str]:
     """The best method of some scores, the best published, and the first guess."""
-    ranked = scores.drop(list(BASELINES), errors="ignore")
+    ranked = study.contenders(scores)
     line: dict[str, Cell | str] = {"First guess": gap(scores["ratio"].get(FIRST_GUESS, np.nan))}
     for header, field in {"Best method": ranked, "Best published": study.published(ranked)}.items():
         line[header] = ""
@@ -131,7 +123,7 @@ def standing(study: Study, board: pd.DataFrame, lead: str = "First: ") -> list[P
     if not (first := leaders(board)):
         return []
     line: list[str | Cell] = [f"{lead}{first}."]
-    if ours := [m for m in board.loc[board["rank"] == 1, "method"] if study.marks[m] == "ours"]:
+    if ours := [m for m in board.loc[board["tier"] == 1, "method"] if study.marks[m] == "ours"]:
         line += [" Developed here: ", *listed(map(method_link, ours)), "."]
     if ours == [first]:
         line = [lead, method_link(first), ", which was developed here."]
@@ -155,8 +147,8 @@ def narrow(scenarios: pd.Series) -> np.ndarray:
 
 
 def leaders(board: pd.DataFrame, most: int = 4) -> str:
-    """The methods of the first rank, in words; empty if none of them finished a run and had an opponent."""
-    first = board[(board["rank"] == board["rank"].min()) & (board["failures"] < board["runs"])]
+    """The methods of the first tier, in words; empty if none of them finished a run and had an opponent."""
+    first = board[(board["tier"] == 1) & (board["failures"] < board["runs"])]
     first = first[first["opponents"] > 0]
     few = set(board["method"][narrow(board["scenarios"])])
     names = [
@@ -175,12 +167,13 @@ def map_figure(
     texts: pd.DataFrame,
     heading: tuple[str, str, str],
     classes: Mapping[Any, str] = EXCESS_CLASSES,
-    scale: str = "RMSE above the oracle's",
+    scale: str = "",
 ) -> Figure:
     """A heat map of `values` (methods by the entrants' boards). `heading` is its name, title and caption."""
     order = [method for method in study.methods if method in values.index]
     failed = rows["value"].isna().groupby([rows["method"], rows["board"]]).any().unstack(fill_value=False)
     failed = failed.reindex(index=order, columns=values.columns, fill_value=False)
+    scale = scale or f"{study.metric.label} above the oracle's"
     families = [study.families[method] for method in order]
     draw = partial(maps.heat_map, values.loc[order], texts.loc[order], failed, families, classes, scale)
     name, title, caption = heading

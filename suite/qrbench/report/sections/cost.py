@@ -11,7 +11,7 @@ from qrbench.report.sections.boards import best_published, narrow
 from qrbench.report.situations import Situation
 from qrbench.report.study import LEAST_COVERED, Study
 from qrbench.suite.ranking.boards import OVERALL
-from qrbench.suite.ranking.wording import number, percent
+from qrbench.suite.ranking.wording import gap, number
 
 COSTS = {"seconds": ("runtime", "Seconds"), "model_steps": ("model steps", "Model steps")}
 FEATURED = ("r-unknown", "few-members")  # the situations that the front page draws, if it has them
@@ -42,21 +42,18 @@ def _like_for_like(study: Study, situation: Situation) -> list[Figure]:
     if left := len(situation.usable) - len(situation.field):
         caption += f" Not shown: {counted(left, 'method')} with fewer scenarios or runs."
     axes = "Cost: model steps, in runs of the reference filter", f"Gap to {study.reference}"
-    draw = partial(pareto.scatter, points, *axes, "gap", situation.first_guess - 1)
+    draw = partial(pareto.scatter, points, *axes, situation.first_guess - 1, study.featured)
     return [Figure(f"cost-{situation.key}", situation.topic, caption, draw)]
 
 
 def section(study: Study) -> list[Block]:
     if study.entrants()["value"].isna().all():
         return []
-    board = study.headline.dropna(subset=["value", "rank"])
+    board = study.headline.dropna(subset="rank").query("failures < runs")
+    board = board.assign(value=board["gap"], low=board["gap_low"], high=board["gap_high"])
     overall = study.headline["scenario"].iloc[0] == OVERALL
-    score = "Win rate" if overall else "RMSE"
     lines: dict[str, dict[str, Cell | str]] = {
-        entry.method: {
-            "Method": study.method_cell(entry.method),
-            score: (percent if overall else number)(entry.value),
-        }
+        entry.method: {"Method": study.method_cell(entry.method), "Gap": gap(1 + entry.gap)}
         for entry in board.itertuples()
     }
     blocks: list[Block] = []
@@ -64,11 +61,9 @@ def section(study: Study) -> list[Block]:
         # As the table shows them, so that rounding does not decide between equal costs.
         costs = study.typical_cost(metric).map(lambda cost: float(f"{cost:.3g}"))
         points = board.assign(cost=board["method"].map(costs)).dropna(subset="cost")
-        if not overall:
-            points = points[points["failures"] == 0]  # a mean that omits failures would flatter
         if len(points) < 2:
             continue
-        loss = points["value"].to_numpy() * (-1 if overall else 1)
+        loss = points["value"].to_numpy()
         points["narrow"] = few = narrow(points["scenarios"])
         points["front"] = False
         points.loc[~few, "front"] = pareto.on_front(points["cost"].to_numpy()[~few], loss[~few])
@@ -82,7 +77,7 @@ def section(study: Study) -> list[Block]:
         if few.any():
             caption += f" Hollow: on under {LEAST_COVERED:.0%} of the scenarios, and so kept off the front."
         if absent := [method for method in lines if method not in set(points["method"])]:
-            caption += f" Not shown, for failed runs or no cost to plot: {', '.join(absent)}."
+            caption += f" Not shown, with no cost to plot: {', '.join(absent)}."
         if overall:
             caption += " The cost is that on a typical scenario, from the fit log(cost) = method + scenario."
         if (
@@ -90,8 +85,8 @@ def section(study: Study) -> list[Block]:
             and (machines := study.entrants(metric).dropna(subset="value")["machine"]).nunique() > 1
         ):
             caption += f" Only the timings of machine {machines.mode()[0]} are shown."
-        axes = (unit + " on a typical scenario" * overall, "Win rate by RMSE" if overall else "RMSE")
-        draw = partial(pareto.scatter, points, *axes, "win rate" * overall)
+        axes = (unit + " on a typical scenario" * overall, f"Gap to {study.reference}")
+        draw = partial(pareto.scatter, points, *axes, featured=study.featured)
         blocks.append(Figure(f"cost-{words.replace(' ', '-')}", f"Accuracy against {words}", caption, draw))
     if not blocks:
         return []

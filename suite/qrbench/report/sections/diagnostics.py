@@ -27,7 +27,7 @@ class Run:
 
 
 def section(study: Study, name: str, board: pd.DataFrame) -> list[Block]:
-    runs: dict[str, list[Run]] = {method: [] for method in board["method"]}
+    runs: dict[str, list[Run]] = {method: [] for method in (*study.featured, *board["method"])}
     for _, row in study.rows.query("board == @name and status == 'ok'").iterrows():
         run = Run((row["seed"], row["replicate"]), study.results.arrays(row), study.results.details(row))
         runs.setdefault(row["method"], []).append(run)
@@ -35,7 +35,7 @@ def section(study: Study, name: str, board: pd.DataFrame) -> list[Block]:
     stem = scenario_page(name)
     figures = [
         *_convergence(stem, runs, hues, bool(study.about(name).get("drifts"))),
-        *_matrices(stem, runs),
+        *_matrices(stem, runs, study.featured),
         *_trajectory(stem, runs, hues),
         *_calibration(stem, runs, hues),
     ]
@@ -87,7 +87,7 @@ def _ratio(run: Run, name: str, x: np.ndarray) -> np.ndarray | None:
     return np.interp(x, history[:, 0], np.log10(np.maximum(history[:, column] / truth, 1e-9)))
 
 
-def _matrices(stem: str, runs: dict[str, list[Run]]) -> list[Figure]:
+def _matrices(stem: str, runs: dict[str, list[Run]], featured: list[str]) -> list[Figure]:
     groups, left_out = {}, False
     first = min((run.key for own in runs.values() for run in own), default=(0, 0))
     chosen = {
@@ -104,7 +104,8 @@ def _matrices(stem: str, runs: dict[str, list[Run]]) -> list[Figure]:
             distance = {m: float(np.linalg.norm(arrays[symbol] - truth)) for m, arrays in having.items()}
             order = sorted(distance, key=distance.__getitem__)
             picks = np.unique(np.linspace(0, len(order) - 1, MOST_MATRICES).round().astype(int))
-            groups[symbol] = [("truth", truth), *((order[i], having[order[i]][symbol]) for i in picks)]
+            shown = [method for i, method in enumerate(order) if i in picks or method in featured]
+            groups[symbol] = [("truth", truth), *((method, having[method][symbol]) for method in shown)]
     caption = (
         f"Replicate {first[1]}. Of a large matrix, the leading block and its mean variance. Colours "
         "saturate at twice the truth's largest entry."

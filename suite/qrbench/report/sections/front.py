@@ -8,10 +8,9 @@ from qrbench.report.sections import cost, guide, leaderboards, method, runs, sce
 from qrbench.report.sections.boards import standing
 from qrbench.report.situations import Situation
 from qrbench.report.study import Study, method_link
-from qrbench.suite.editions import FIRST
 from qrbench.suite.ranking import wording
 from qrbench.suite.ranking.entrants import BASELINES, ORACLE, opposed
-from qrbench.suite.ranking.wording import FEW_REPLICATES, span
+from qrbench.suite.ranking.wording import span
 
 MARKS = {"published": "as in their papers", "improved": "changed here"}
 TITLE = "Estimators of Q and R compared"
@@ -26,6 +25,7 @@ def page(study: Study, found: list[Situation]) -> Page:
         blocks += [*_caveats(study), leaderboards.own_scores(study)]
     else:
         blocks += [
+            *facts(_newcomers(study)),
             *facts(_terms(study)),
             *_caveats(study),
             *guide.section(study, found),
@@ -43,7 +43,7 @@ def page(study: Study, found: list[Situation]) -> Page:
 def _scope(study: Study) -> Paragraph:
     replicates = study.rows.groupby(["board", "method"]).size()
     count = span(str(replicates.min()), str(replicates.max()))
-    edition = f", under edition {study.results.edition} of the protocol" * (study.results.edition > FIRST)
+    edition = f", under edition {study.results.edition} of the protocol"
     return Paragraph(
         [
             "A filter needs the covariances of its model's error, Q, and of its observations' error, R. ",
@@ -55,6 +55,16 @@ def _scope(study: Study) -> Paragraph:
             "methods kept adapting.",
         ]
     )
+
+
+def _newcomers(study: Study) -> dict[str, Line]:
+    return {
+        "New" if len(study.featured) == 1 else f"New ({place})": [
+            method_link(name),
+            f", {method.rank(study, name)}.",
+        ]
+        for place, name in enumerate(study.featured, 1)
+    }
 
 
 def _terms(study: Study) -> dict[str, Line]:
@@ -71,7 +81,7 @@ def _terms(study: Study) -> dict[str, Line]:
         origin[-1] = f"{str(origin[-1]).removesuffix('; ')}."
     overall = [part for block in standing(study, study.headline, "") for part in block.text]
     return {
-        "Gap": f"how much larger a method's RMSE is than that of {study.reference}{oracle}.",
+        "Gap": f"how much larger a method's {study.metric.label} is than that of {study.reference}{oracle}.",
         "Cost": "its model steps, where 1× is one run of the reference filter over the same data.",
         "Marks": origin,
         "First overall": overall
@@ -80,9 +90,9 @@ def _terms(study: Study) -> dict[str, Line]:
 
 
 def _caveats(study: Study) -> list[Block]:
-    """Only those that a reader of the front page needs; the leaderboards have them all."""
-    rows = study.entrants()
-    sound = rows.groupby(["board", "method"]).size().median() >= FEW_REPLICATES
-    sound = sound and set(rows["method"]) == set(rows.loc[opposed(rows), "method"])
-    notes = [] if sound else [note for note in wording.caveats(rows) if note != wording.FAILED_RUNS]
+    notes: list[str] = [*study.scope.notes(), *wording.caveats(study.field(), study.metric)]
+    if study.methods_left_out:
+        notes.append(
+            f"{counted(study.methods_left_out, 'method')} left out: ranks are among the others only."
+        )
     return [Paragraph(" ".join(notes), caveat=True)] if notes else []

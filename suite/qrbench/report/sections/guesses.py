@@ -13,7 +13,6 @@ from qrbench.report.sections.boards import gap_cell, share_of_runs
 from qrbench.report.study import Study, method_page
 from qrbench.suite.ranking.entrants import FIRST_GUESS, entrants, opposed
 from qrbench.suite.ranking.gaps import common_runs, gaps
-from qrbench.suite.ranking.metrics import HEADLINE, METRICS
 from qrbench.suite.ranking.wording import gap, times
 
 SWEPT = {"first_guess": "Q", "first_guess_r": "R"}
@@ -66,7 +65,7 @@ def _sweeps(study: Study) -> list[tuple[str, str, list[tuple[pd.DataFrame, pd.Da
     """Each key and scenario, with the entrants and their gaps at each value."""
     found = []
     for key in (key for key in SWEPT if key in study.results.sweeps):
-        rows = entrants(study.results, study.swept(key, study.over_truth), METRICS[HEADLINE])
+        rows = entrants(study.results, study.swept(key, study.over_truth), study.metric)
         for scenario, part in common_runs(rows).groupby("scenario"):
             found.append((key, str(scenario), [(runs, gaps(runs)) for _, runs in part.groupby(key)]))
     return found

@@ -11,15 +11,17 @@ from qrbench.report.sections.boards import CAPPED_KEY, IDEAL_KEY, cost_cell, gap
 from qrbench.report.situations import BROKEN, NEARLY, Situation
 from qrbench.report.study import Study, geometric_means, method_link, method_page
 from qrbench.suite.ranking.entrants import BASELINES, IDEAL, ORACLE
-from qrbench.suite.ranking.gaps import LOST, behind, gaps
+from qrbench.suite.ranking.gaps import behind, gaps
+from qrbench.suite.ranking.metrics import LOST
 from qrbench.suite.ranking.wording import gap, number, percent, span, times
 
 # The suite's nearest to the estimators of `qrbench diagnose`. Its dee-da-silva is another paper's.
 OF_DEPARTURES = ("desroziers-iterated", "hollingsworth-lonnberg")
-FAR_OFF = 2.0  # a good RMSE can hide estimates that are typically wrong by more than this factor
+FAR_OFF = 2.0  # a good score can hide estimates that are typically wrong by more than this factor
 GAP_KEY = (
-    "Gap: the geometric mean over the runs of the RMSE over the baseline's, each group of scenarios weighing "
-    f"the same. No run counts as more than {LOST:g} times the baseline's, and a failed run counts as that."
+    "Gap: the geometric mean over the runs of the score over the baseline's, with the weights of the "
+    f"leaderboard. No run counts as more than {LOST:g} times the baseline's, "
+    "and a failed one as the first guess."
 )
 
 

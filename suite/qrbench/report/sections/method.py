@@ -19,7 +19,7 @@ from qrbench.report.document import (
     prose,
     table,
 )
-from qrbench.report.sections import guesses
+from qrbench.report.sections import factors, guesses
 from qrbench.report.sections.boards import CAPPED_KEY, beside, cost_cell, gap_cell, share, share_of_runs
 from qrbench.report.sections.runs import flat
 from qrbench.report.situations import Situation
@@ -31,6 +31,7 @@ from qrbench.suite.scenario import scenarios
 from qrbench.toolkit.registry import methods
 
 INDEX = "methods"
+PUBLISHED = "-published"
 ORIGINS = {
     "published": "its paper's algorithm and settings, as far as they are known",
     "improved": "its paper's algorithm or settings were changed here, for better or worse",
@@ -38,7 +39,7 @@ ORIGINS = {
 }
 READ = "the review of Tandeo et al. (2020), Dreano et al. (2017) and Zhu et al. (2018)"
 EXAMPLES = ("l96-sparse", "linear-2d")  # for the command, if the method runs there
-CLOSE, CLEARLY = 1.01, 1.02  # ratios of RMSEs: as good as the best; worse than the first guess
+CLOSE, CLEARLY = 1.01, 1.02  # ratios of scores: as good as the best; worse than the first guess
 
 
 def index(study: Study) -> Page:
@@ -92,7 +93,7 @@ def page(study: Study, name: str, found: list[Situation]) -> Page:
     if name not in BASELINES:
         record = [*facts(_verdicts(study, name, found)), *_by_group(study, name), *_by_scenario(study, name)]
         blocks += [Heading("Where it wins and fails"), *record] if record else []
-        blocks += guesses.section(study, name)
+        blocks += [*factors.of_method(study, name), *guesses.section(study, name)]
     remarks: list[Block] = [Paragraph(prose(text)) for text in about.get("remarks", "").split("\n\n") if text]
     if settings := about.get("settings"):
         values = (f"{key}={'none' if value is None else value}" for key, value in settings.items())
@@ -123,14 +124,29 @@ def _card(study: Study, name: str) -> dict[str, Line]:
     card = {label: prose(text or "") for label, text in texts.items()}
     if mark != "ours" and _built_in(study, name):
         card["Source"] += [" (", Cell("which sources were read", page=INDEX), ")"]
-    return dict(card)
+    return {**card, **_other_form(study, name)}
+
+
+def _other_form(study: Study, name: str) -> dict[str, Line]:
+    """NAME-published is the form in which NAME's paper gives it."""
+    published = name.endswith(PUBLISHED)
+    other, label = (
+        (name.removesuffix(PUBLISHED), "Improved form") if published else (name + PUBLISHED, "As published")
+    )
+    if other not in study.families:
+        return {label: [Cell(other, code=True), ", which was not run here"]} if other in methods() else {}
+    standing = rank(study, other)
+    return {label: [method_link(other), f", {standing}" * bool(standing)]}
 
 
 def _verdicts(study: Study, name: str, found: list[Situation]) -> dict[str, Line]:
     own = {board: scores for board, scores in study.by_scenario.items() if name in scores.index}
     close, worse = [], []
     for board, scores in own.items():
-        ratio, rivals = scores.loc[name, "ratio"], scores["ratio"].drop([name, *BASELINES], errors="ignore")
+        ratio, rivals = (
+            scores.loc[name, "ratio"],
+            study.contenders(scores)["ratio"].drop(name, errors="ignore"),
+        )
         guess = scores["ratio"].get(FIRST_GUESS, np.nan)
         if ratio > CLEARLY * guess:
             worse.append((ratio / guess, board))
@@ -138,7 +154,11 @@ def _verdicts(study: Study, name: str, found: list[Situation]) -> dict[str, Line
         elif ratio <= CLOSE * rivals.min() and not guess <= CLOSE * rivals.min():
             close.append(board)
     rows = study.rows[study.rows["method"] == name]
-    verdicts: dict[str, Line] = {"Overall": _overall(study, name), "In the guide": _in_guide(name, found)}
+    verdicts: dict[str, Line] = {
+        "Overall": rank(study, name),
+        "Tracks": _on_tracks(study, name),
+        "In the guide": _in_guide(name, found),
+    }
     for label, boards in {
         f"Within {CLOSE - 1:.0%} of the best method": close,
         "Worse than the first guess": [board for _, board in sorted(worse, reverse=True)],
@@ -156,14 +176,24 @@ def _verdicts(study: Study, name: str, found: list[Situation]) -> dict[str, Line
     return verdicts
 
 
-def _overall(study: Study, name: str) -> str:
-    if not len(study.entrants()):
-        return ""
-    ranked = study.headline.dropna(subset="rank")
+def rank(study: Study, name: str) -> str:
+    """Its place on the folder's overall board, in words; empty if it has no opponent."""
+    if name in study.results.unranked:
+        return f"not ranked: {study.results.unranked[name]}"
+    place = _place(study.headline, name) if len(study.entrants()) else ""
+    return place and f"{place} ({study.scope.title})"
+
+
+def _place(board: pd.DataFrame, name: str) -> str:
+    ranked = board.dropna(subset="rank")
     for entry in ranked[(ranked["method"] == name) & (ranked["opponents"] > 0)].itertuples():
-        covered = f"on {entry.scenarios} of {counted(len(study.scenarios), 'scenario')}"
-        return f"rank {rank_text(entry)} of {len(ranked)}, {covered}"
+        return f"rank {rank_text(entry)} of {len(ranked)}, gap {gap(1 + entry.gap)}"
     return ""
+
+
+def _on_tracks(study: Study, name: str) -> str:
+    places = {track: _place(board, name) for track, (_, board) in study.tracks.items()}
+    return "; ".join(f"{track}: {place}" for track, place in places.items() if place)
 
 
 def _in_guide(name: str, found: list[Situation]) -> Line:
@@ -196,8 +226,9 @@ def _by_group(study: Study, name: str) -> list[Block]:
         if name in scores.index and len(scores) > 1
     ]
     caption = (
-        f"Gap: RMSE above that of {study.reference}; those of the others are on all the scenarios that they "
-        f"ran. Cost: model steps, in runs of the reference filter. {CAPPED_KEY}"
+        f"Gap: {study.metric.label} above that of {study.reference}; those of the others are on all the "
+        "scenarios that they ran. "
+        f"Cost: model steps, in runs of the reference filter. {CAPPED_KEY}"
     )
     return [table(f"{method_page(name)}.groups", "By group", lines, caption)] if lines else []
 
@@ -217,7 +248,7 @@ def _by_scenario(study: Study, name: str) -> list[Block]:
             lines.append(
                 {
                     "Scenario": study.scenario_cell(board),
-                    "RMSE": number(entry.value, 3),
+                    study.metric.label: number(entry.value, 3),
                     "Gap": gap_cell(ratio) if met else "",
                     "Gap to ideal": gap(ratio / scores["ratio"].get(IDEAL, np.nan)),
                     "Rank": Cell(rank_text(entry), np.nan_to_num(entry.rank, nan=len(scores))) if met else "",

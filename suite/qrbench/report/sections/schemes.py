@@ -51,7 +51,7 @@ def _table(study: Study, scenario: str, rows: pd.DataFrame) -> list[Block]:
         )
     caption = (
         f"Rank correlation: Spearman's, of the {len(ratios)} methods' gaps with theirs in the {base}; 1 is "
-        "the same order. Each gap is to the same filter with the true Q and R."
+        "the same order. Each gap is of RMSE, to the same filter with the true Q and R."
     )
     line: list[str | Cell] = [
         "The estimates for ",

@@ -7,9 +7,9 @@ import pandas as pd
 
 from qrbench.report.document import Block, Cell, Figure, Heading, table
 from qrbench.report.figures import maps
-from qrbench.report.sections.boards import EXCESS_CLASSES, cost_cell, gap_cell, narrow, share_of_runs
+from qrbench.report.sections.boards import EXCESS_CLASSES, cost_cell, gap_cell, share_of_runs
 from qrbench.report.study import Study, widest
-from qrbench.suite.ranking.entrants import BASELINES, ORACLE
+from qrbench.suite.ranking.entrants import ORACLE
 from qrbench.suite.ranking.wording import rank_text
 
 KEYS = {
@@ -20,11 +20,11 @@ KEYS = {
 
 
 def section(study: Study) -> list[Block]:
-    board = study.headline[study.headline["method"] != ORACLE]
+    board = study.headline[
+        (study.headline["method"] != ORACLE) & study.headline["method"].isin(study.contest["method"])
+    ]
     if board.empty:
         return []
-    few = narrow(board["scenarios"])
-    board = pd.concat([board[~few], board[few]])
     overall = study.scores(study.contest)
     columns = {group: _column(study, group) for group in study.groups}
     # A group may have any name, that of another column included.
@@ -42,8 +42,7 @@ def section(study: Study) -> list[Block]:
             f"The gap to {study.reference} by group of scenarios: lower is better. Blank: does not apply.",
             *(f"{symbol}: {words}." for symbol, words in KEYS.items() if symbol in used),
             *["In brackets: on fewer than half of them."] * ("(" in used),
-            "Rank: by runs won head to head; = is a tie.",
-            *["Methods that apply to few scenarios come last."] * bool(few.any()),
+            "Rank: over all scenarios, where what a method skips scores as the first guess.",
             "Capped: runs stopped by a cap on passes.",
         ]
     )
@@ -71,7 +70,7 @@ def _short(header: str) -> str:
 
 def _column(study: Study, group: str) -> dict[str, Cell]:
     scores, size = study.by_group[group], len(study.groups[group])
-    ranked = scores.drop(list(BASELINES), errors="ignore")
+    ranked = study.contenders(scores)
     best, published = widest(ranked).index[:1], widest(study.published(ranked)).index[:1]
     cells = {}
     for own in scores.itertuples():

@@ -11,12 +11,11 @@ from qrbench.report.sections.boards import map_figure, matrix_table
 from qrbench.report.study import Study
 from qrbench.suite.ranking.boards import relative_to_oracle
 from qrbench.suite.ranking.entrants import ORACLE, entrants
-from qrbench.suite.ranking.metrics import HEADLINE, METRICS
 from qrbench.suite.ranking.wording import number
 
 
 def section(study: Study) -> list[Block]:
-    swept = entrants(study.results, study.everything[study.everything["setting"] != ""], METRICS[HEADLINE])
+    swept = entrants(study.results, study.everything[study.everything["setting"] != ""], study.metric)
     keys = list(study.results.sweeps)
     used = [
         tuple(k for k, v in zip(keys, line) if pd.notna(v) and v != "")
@@ -36,7 +35,7 @@ def section(study: Study) -> list[Block]:
         heading = (
             name,
             title,
-            f"Numbers are the mean RMSE; colours compare it with {reference} at that setting.",
+            f"Numbers are the mean {study.metric.label}; colours compare it with {reference} there.",
         )
         texts = means.map(partial(number, digits=3))
         blocks.append(
@@ -46,8 +45,13 @@ def section(study: Study) -> list[Block]:
                 relative,
                 texts,
                 heading,
-                scale=f"RMSE above {reference}, by {label(' and '.join(names))}",
+                scale=f"{study.metric.label} above {reference}, by {label(' and '.join(names))}",
             )
         )
-        blocks.append(replace(matrix_table(study, name, f"{title}, as a table", means), caption="Mean RMSE."))
+        blocks.append(
+            replace(
+                matrix_table(study, name, f"{title}, as a table", means),
+                caption=f"Mean {study.metric.label}.",
+            )
+        )
     return blocks

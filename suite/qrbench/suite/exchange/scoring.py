@@ -8,7 +8,7 @@ from pathlib import Path
 from qrbench.errors import DivergedError, InputError
 from qrbench.suite.exchange.answers import Answer, read_answer
 from qrbench.suite.exchange.index import INDEX, Index, checksum
-from qrbench.suite.protocol import COLUMNS, Outcome, score_estimate
+from qrbench.suite.protocol import COLUMNS, EQUAL_COST, Outcome, score_estimate
 from qrbench.suite.runner.released import carry_over_scenarios
 from qrbench.suite.runner.sources import core_code
 from qrbench.suite.scenario import Scenario, select_scenarios
@@ -17,7 +17,7 @@ from qrbench.suite.scenario.catalogue import former_scenarios
 from qrbench.suite.store import Results, Store, load_results
 from qrbench.suite.store.cells import Cell
 from qrbench.suite.store.files import digest
-from qrbench.suite.store.manifest import Manifest, Series, describe_scenario
+from qrbench.suite.store.manifest import Manifest, Series, Verdict, describe_scenario
 from qrbench.suite.store.provenance import describe_run
 from qrbench.suite.store.results import edition_of
 from qrbench.toolkit import registry
@@ -163,6 +163,10 @@ def _cell(
         except DivergedError as error:
             outcome = Outcome({"status": "diverged", "reason": str(error)})
         outcome.row.update(answer.info.model_dump(include={"seconds", "model_steps", "passes"}))
+        if runs := (answer.info.model_steps or 0) / problem.pass_cost:
+            outcome.row["filter_runs"] = runs
+        if 0 < runs <= EQUAL_COST:
+            outcome.row["crps_equal_cost"] = outcome.row.get("crps_headline")
     return Cell.of(key, replicate, EXTERNAL, outcome.row, outcome.arrays, outcome.details)
 
 
@@ -183,5 +187,8 @@ def _declare(
         {scenario.name: describe_scenario(scenario, manifest.edition) for scenario in chosen},
         {name: method},
     )
+    # `read_answer` has held each file to the part of the contract that files can break.
+    checked = Verdict(code="ok", reason="its files were checked as they were read")
+    manifest.contracts |= {each.version: checked for each in series.values()}
     manifest.machines.setdefault(EXTERNAL, {"cpu": "unknown: timings are as the method reported them"})
     manifest.provenance.append(describe_run(shlex.join(["qrbench", "score", "DIR", "--name", name])))

@@ -4,26 +4,17 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
-from qrbench.suite.ranking.bootstrap import mean_interval, mean_of_present
-from qrbench.suite.ranking.duels import Duels, overall_duels, scenario_duels, standings
-from qrbench.suite.ranking.entrants import (
-    BASELINES,
-    IDEAL,
-    ORACLE,
-    RUN,
-    all_rows,
-    entrants,
-    main_rows,
-    marks,
-    opened,
-)
-from qrbench.suite.ranking.gaps import on_same_run
-from qrbench.suite.ranking.metrics import HEADLINE, Metric, metric_named
+from qrbench.suite.ranking.entrants import BASELINES, IDEAL, ORACLE, RUN, marks
+from qrbench.suite.ranking.gaps import filled_losses, on_same_run, scenario_weights
+from qrbench.suite.ranking.metrics import Metric
+from qrbench.suite.ranking.scope import Scope
+from qrbench.suite.ranking.standings import LEVEL, NEGLIGIBLE, Block, mean_interval, standings
 
 if TYPE_CHECKING:
     from qrbench.suite.store import Results
@@ -32,63 +23,90 @@ OVERALL = "(overall)"
 COLUMNS = [
     *("scenario", "machine", "method", "rank", "tied", "rank_low", "rank_high", "value", "low", "high"),
     *("distance", "beats", "opponents", "scenarios", "runs", "failures"),
+    *("gap", "gap_low", "gap_high", "tier", "substituted", "unranked"),
 ]
 
 
 def leaderboard(
     results: Results | str | os.PathLike[str],
-    metric: str = HEADLINE,
+    metric: str | None = None,
     scenario: str | Sequence[str] | None = None,
+    track: str | None = None,
 ) -> pd.DataFrame:
     """The boards of a result folder, one below the other, each best first.
 
-    `scenario` takes names and globs. With several scenarios the first board is "(overall)", and its `value`
-    is a win rate. docs/ranking.md explains the columns.
+    Parameters
+    ----------
+    results : Results or path
+        A result folder.
+    metric : str, optional
+        A column of the scores. By default the headline: CRPS, or RMSE before the third edition.
+    scenario : str or list of str, optional
+        Names and globs. By default, all in the folder.
+    track : str, optional
+        In place of `scenario`: a fixed list of them, such as "linear".
+
+    Returns
+    -------
+    DataFrame
+        With several scenarios the first board is "(overall)". docs/ranking.md explains the columns.
     """
-    chosen = metric_named(metric)
-    results = opened(results)
-    rows = entrants(results, main_rows(all_rows(results), scenario), chosen)
-    found = [scenario_board(part, chosen) for _, part in rows.groupby("board", sort=False)]
-    if len(found) > 1:
-        found.insert(0, overall_board(rows, chosen))
-    boards = pd.concat(found, ignore_index=True) if found else pd.DataFrame(columns=COLUMNS)
-    return boards.assign(mark=boards["method"].map(marks(results)))
+    scope = Scope.of(results, metric, scenario, track)
+    parts = scope.field.groupby("board", sort=False)
+    own = [scenario_board(entered(part), scope.metric) for _, part in parts] if len(parts) > 1 else []
+    return pd.concat(
+        [scope_board(scope), *(_labelled(board, scope, True) for board in own)], ignore_index=True
+    )
+
+
+def scope_board(scope: Scope) -> pd.DataFrame:
+    """The one board over all its scenarios."""
+    board = board_of(scope.field, scope.metric) if len(scope.field) else pd.DataFrame(columns=COLUMNS)
+    return _labelled(board, scope, scope.partial)
+
+
+def _labelled(board: pd.DataFrame, scope: Scope, partial: bool) -> pd.DataFrame:
+    return board.assign(
+        mark=board["method"].map(marks(scope.results)),
+        track=scope.track and scope.track.name,
+        partial=partial,
+        edition=scope.results.edition,
+    )
+
+
+def entered(rows: pd.DataFrame) -> pd.DataFrame:
+    """One scenario's field, without the methods that skipped all of it."""
+    return rows[(rows["status"] != "skipped").groupby(rows["method"]).transform("any").astype(bool)]
+
+
+def board_of(rows: pd.DataFrame, metric: Metric) -> pd.DataFrame:
+    """The overall board of a field, or its scenario's own if it has only one."""
+    return (overall_board if rows["board"].nunique() > 1 else scenario_board)(rows, metric)
 
 
 def scenario_board(rows: pd.DataFrame, metric: Metric) -> pd.DataFrame:
-    """The board of one scenario's entrants."""
-    name = rows["board"].iloc[0]
+    """The board of one scenario. Its `value` is the mean score of the finished runs."""
     found = []
     for machine, part in _by_machine(rows, metric):
-        methods = sorted(part["method"].unique())
-        losses = _table(part, "loss", methods)
-        value, half = mean_interval(_table(part, "value", methods), name)
-        mean_loss = mean_of_present(np.where(np.isfinite(losses), losses, np.nan))
-        floor = -np.inf if metric.higher_is_better else 0.0
-        ceiling = np.inf if metric.target is None else 1.0
-        board = _board(part, methods, scenario_duels(losses, name, by_factor=metric.cost), mean_loss)
-        board |= {"value": value, "low": np.maximum(value - half, floor)}
-        board |= {"high": np.minimum(value + half, ceiling), "scenario": name, "machine": machine}
+        board = _board(part, metric).assign(scenario=rows["board"].iloc[0], machine=machine)
+        values = part["value"].groupby(part["method"])
+        half = values.sem() * stdtrit(np.maximum(values.count() - 1, 1), (1 + LEVEL) / 2)
+        board["value"] = mean = values.mean()
+        board["low"] = (mean - half).clip(lower=None if metric.higher_is_better else 0.0)
+        board["high"] = (mean + half).clip(upper=None if metric.target is None else 1.0)
         if metric.target is not None:
-            board["distance"] = mean_loss
-        found.append(_frame(board))
-    return pd.concat(found, ignore_index=True)
+            board["distance"] = (part["value"] - metric.target).abs().groupby(part["method"]).mean()
+        found.append(board)
+    return pd.concat(found).reset_index(names="method").reindex(columns=COLUMNS)
 
 
 def overall_board(rows: pd.DataFrame, metric: Metric) -> pd.DataFrame:
-    """The board over all the scenarios among the entrants."""
-    # `ideal` runs on few scenarios: as an opponent it would cost a place only to those who run there.
+    """The board over several scenarios. Its `value` is the share of runs won, averaged over opponents."""
+    # `ideal` runs on few scenarios, and is the oracle on the others.
     if (rows["method"] != IDEAL).any():
         rows = rows[rows["method"] != IDEAL]
-    found = []
-    for machine, part in _by_machine(rows, metric):
-        methods = sorted(part["method"].unique())
-        losses = {str(name): _table(one, "loss", methods) for name, one in part.groupby("board")}
-        duels, rate, half = overall_duels(losses, dict(zip(part["board"], part["scenario_group"])))
-        board = _board(part, methods, duels, -rate)
-        board |= {"value": rate, "low": np.maximum(rate - half, 0), "high": np.minimum(rate + half, 1)}
-        found.append(_frame(board | {"scenario": OVERALL, "machine": machine}))
-    return pd.concat(found, ignore_index=True)
+    found = [_board(part, metric).assign(machine=machine) for machine, part in _by_machine(rows, metric)]
+    return pd.concat(found).reset_index(names="method").assign(scenario=OVERALL).reindex(columns=COLUMNS)
 
 
 def relative_to_oracle(rows: pd.DataFrame, baseline: str = ORACLE) -> pd.DataFrame:
@@ -111,25 +129,57 @@ def _by_machine(rows: pd.DataFrame, metric: Metric) -> list[tuple[str, pd.DataFr
     return sorted(((str(name), part) for name, part in rows.groupby("machine")), key=lambda m: -len(m[1]))
 
 
-def _table(rows: pd.DataFrame, column: str, methods: list[str]) -> np.ndarray:
-    runs, index = np.unique(
-        np.column_stack([rows[key] for key in RUN]).astype(float), axis=0, return_inverse=True
+def _board(rows: pd.DataFrame, metric: Metric) -> pd.DataFrame:
+    """By method, best first, but those that broke the contract last."""
+    if not rows["common"].any():
+        rows = rows.assign(common=True)
+    table = filled_losses(rows, metric)
+    losses, blocks = table.to_numpy(), _blocks(rows[rows["common"]], table)
+    mean, half = mean_interval(losses, blocks)
+    floor = 0.0 if metric.kind in ("error", "distance") else -metric.worst
+    finished = rows["value"].notna()
+    made = finished | ~rows["status"].isin(["ok", "skipped"])
+
+    def count(which: pd.Series) -> pd.Series:
+        return which.groupby(rows["method"]).sum()
+
+    board = pd.DataFrame(
+        {
+            "gap": metric.gap(mean),
+            "gap_low": metric.gap(np.maximum(mean - half, floor)),
+            "gap_high": metric.gap(np.minimum(mean + half, metric.worst)),
+            "scenarios": rows["board"].where(made).groupby(rows["method"]).nunique(),
+            "runs": count(made),
+            "failures": count(made & ~finished),
+            "substituted": (losses.shape[1] - count(finished & rows["common"])) * (not metric.cost),
+            "unranked": rows.groupby("method")["unranked"].first(),
+            **_wins(losses, mean, blocks),
+        },
+        table.index,
     )
-    table = np.full((len(methods), len(runs)), np.nan)
-    table[pd.Index(methods).get_indexer(rows["method"]), index.ravel()] = rows[column].to_numpy()
-    return table
+    ranked = (board["unranked"] == "").to_numpy() & ~table.index.isin(BASELINES)
+    board = board.join(pd.DataFrame(standings(losses[ranked], blocks), table.index[ranked]))
+    board["tied"] = board["tied"].isin([True])
+    return board.iloc[np.lexsort((mean, board["unranked"] != ""))]
 
 
-def _board(rows: pd.DataFrame, methods: list[str], duels: Duels, tiebreak: np.ndarray) -> dict[str, object]:
-    by_method = rows.groupby("method")
-    return {
-        **standings(duels, tiebreak, ranked=~np.isin(methods, BASELINES)),
-        "method": methods,
-        "scenarios": by_method["board"].nunique()[methods].to_numpy(),
-        "runs": by_method.size()[methods].to_numpy(),
-        "failures": (by_method.size() - by_method["value"].count())[methods].to_numpy(),
-    }
+def _blocks(rows: pd.DataFrame, table: pd.DataFrame) -> list[Block]:
+    """A drawn scenario is a pool of its own: to resample its replicates is to resample its systems."""
+    boards, weights = table.columns.get_level_values("board"), scenario_weights(rows)
+    pools = dict(zip(rows["board"], rows["board"].where(rows["drawn"], rows["scenario_group"])))
+    return [Block(np.flatnonzero(boards == name), weights[name], pools[name]) for name in boards.unique()]
 
 
-def _frame(board: dict[str, object]) -> pd.DataFrame:
-    return pd.DataFrame(board).sort_values("position").reindex(columns=COLUMNS)
+def _wins(losses: np.ndarray, mean: np.ndarray, blocks: list[Block]) -> dict[str, Any]:
+    """Of opponents by the mean loss, and of single runs. A draw is half a win."""
+
+    def won(own: np.ndarray) -> np.ndarray:
+        lead = own[None] - own[:, None]
+        return (lead >= NEGLIGIBLE).sum(axis=1) + ((np.abs(lead) < NEGLIGIBLE).sum(axis=1) - 1) / 2
+
+    opponents = len(losses) - 1
+    rate, half = mean_interval(won(losses) / (opponents or np.nan), blocks)
+    # Runs that all agree show no spread, but one more might have gone the other way.
+    half = np.maximum(half, 1 / losses.shape[1])
+    low, high = np.maximum(rate - half, 0), np.minimum(rate + half, 1)
+    return {"beats": won(mean), "opponents": opponents, "value": rate, "low": low, "high": high}

@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 
 from qrbench.errors import Coded, InputError, counted
-from qrbench.suite.ranking.boards import overall_board, scenario_board
-from qrbench.suite.ranking.bootstrap import LEVEL
-from qrbench.suite.ranking.entrants import FAILURES, RUN, all_rows, entrants, main_rows, opened
-from qrbench.suite.ranking.metrics import HEADLINE, Metric, metric_named
+from qrbench.suite.ranking.boards import entered, overall_board, scenario_board
+from qrbench.suite.ranking.entrants import FAILURES, RUN, all_rows, entrants, field, main_rows, opened
+from qrbench.suite.ranking.metrics import Metric, headline, metric_named
+from qrbench.suite.ranking.standings import LEVEL
 from qrbench.suite.ranking.wording import rank_text
 
 if TYPE_CHECKING:
     from qrbench.suite.store import Results
 
-DEFAULT_METRICS = (HEADLINE, "q_error", "r_error", "coverage", "crps", "loglik")
+BESIDE_HEADLINE = ("rmse_headline", "q_error", "r_error", "coverage", "crps", "loglik")
 ROUNDING = 1e-6  # relative; what another CPU or BLAS does to a score that is not chaotic
 CELL = ["board", "method"]
 SCORE_COLUMNS = ["scenario", "method", "metric", "old", "new", "paired", "p", "verdict"]
@@ -37,11 +37,12 @@ class Comparison:
 def compare(
     old: Results | str | os.PathLike[str],
     new: Results | str | os.PathLike[str],
-    metrics: Sequence[str] = DEFAULT_METRICS,
+    metrics: Sequence[str] = (),
 ) -> Comparison:
     """Compare the scenarios and methods that two result folders share. Ranks are by the first metric."""
-    chosen = [metric_named(name) for name in dict.fromkeys(metrics or DEFAULT_METRICS)]
     old, new = opened(old), opened(new)
+    names = metrics or (headline(new.edition).name, *BESIDE_HEADLINE)
+    chosen = [metric_named(name) for name in dict.fromkeys(names)]
     if old.edition != new.edition:
         raise InputError(
             f"{old.folder} is of edition {old.edition} of the protocol and {new.folder} of edition "
@@ -64,7 +65,8 @@ def compare(
             Coded("other-machine", "Timings are compared only where both come from the same machine.")
         )
     pairs = [(entrants(old, before, m), entrants(new, after, m), m) for m in chosen]
-    return Comparison(_scores(pairs), _ranks(*pairs[0]), _statuses(before, after), notes)
+    ranks = _ranks(field(old, before, chosen[0]), field(new, after, chosen[0]), chosen[0])
+    return Comparison(_scores(pairs), ranks, _statuses(before, after), notes)
 
 
 def _among(rows: pd.DataFrame, others: pd.DataFrame, keys: list[str]) -> np.ndarray:
@@ -139,7 +141,8 @@ def _ranks(before: pd.DataFrame, after: pd.DataFrame, metric: Metric) -> pd.Data
     # The same field on both sides: a newcomer does not count as a change in everyone's rank.
     for rows, others in ((before, after), (after, before)):
         rows = main_rows(rows[_among(rows, others, keys)])
-        boards = [scenario_board(part, metric) for _, part in rows.groupby("board", sort=False)]
+        parts = (entered(part) for _, part in rows.groupby("board", sort=False))
+        boards = [scenario_board(part, metric) for part in parts if len(part)]
         if len(boards) > 1:
             boards.insert(0, overall_board(rows, metric))
         sides.append({(e.scenario, e.method, e.machine): e for board in boards for e in board.itertuples()})

@@ -55,34 +55,55 @@ def all_rows(results: Results) -> pd.DataFrame:
     groups = rows["scenario"].map({name: about.get("group") for name, about in results.scenarios.items()})
     rows["scenario_group"] = groups.where(groups.notna(), rows["board"])
     rows["machine"] = rows["machine"].fillna("unknown")
+    for key, usual in (("drawn", False), ("installed", True)):
+        rows[key] = np.array(
+            [results.scenarios.get(name, {}).get(key, usual) for name in rows["scenario"]], bool
+        )
+    rows["unranked"] = [
+        results.unranked[name].code if name in results.unranked else "" for name in rows["method"]
+    ]
+    rows["common"] = _common(rows)
     return rows.sort_values(["scenario", *keys, "method", *RUN], kind="stable")
+
+
+def _common(rows: pd.DataFrame) -> pd.Series:
+    """The runs that count: those that most of a scenario's methods made, or all if there are no such.
+
+    So no method can make the others miss runs by making more.
+    """
+    rival = rows["method"].mask(rows["method"].isin(BASELINES))
+    made = rival.groupby([rows[key] for key in ("board", *RUN)]).transform("nunique")
+    common = 2 * made > rival.groupby(rows["board"]).transform("nunique")
+    return (common | ~common.groupby(rows["board"]).transform("any")).astype(bool)
+
+
+def named_rows(rows: pd.DataFrame, column: str, patterns: str | Sequence[str] | None) -> pd.DataFrame:
+    """Those whose "scenario" or "method" matches a name or a glob; all if none is given."""
+    names, chosen = list(rows[column].unique()), []
+    for pattern in [patterns] if isinstance(patterns, str) else patterns or ():
+        if not (matches := [name for name in names if name == pattern or fnmatchcase(name, pattern)]):
+            raise unknown_name(column, pattern, names)
+        chosen += matches
+    return rows[rows[column].isin(chosen)] if chosen else rows
 
 
 def main_rows(rows: pd.DataFrame, scenario: str | Sequence[str] | None = None) -> pd.DataFrame:
     """The unswept rows of the chosen scenarios; if these were only swept, each setting is a board."""
-    patterns = [scenario] if isinstance(scenario, str) else scenario
-    if patterns:
-        names = list(rows["scenario"].unique())
-        chosen = []
-        for pattern in patterns:
-            matches = [name for name in names if name == pattern or fnmatchcase(name, pattern)]
-            if not matches:
-                raise unknown_name("scenario", pattern, names)
-            chosen += matches
-        rows = rows[rows["scenario"].isin(chosen)]
+    rows = named_rows(rows, "scenario", scenario)
     unswept = rows[rows["setting"] == ""]
     return unswept if len(unswept) else rows
 
 
 def entrants(results: Results, rows: pd.DataFrame, metric: Metric) -> pd.DataFrame:
-    """The rows that compete on a metric, with `value` (NaN if the run failed) and `loss` (then infinite).
+    """The rows that compete on a metric, with their `value`, which is NaN if the run failed.
 
     A failed run competes wherever it would have had a score had it finished.
     """
     if metric.cost:
         rows = rows[~rows["method"].isin(BASELINES)]
     ok = rows["status"] == "ok"
-    scored = ok & rows[metric.name].notna()
+    # A cost of nothing is a cost that was not counted.
+    scored = ok & (rows[metric.name] > 0 if metric.cost else rows[metric.name].notna())
     cell = [rows["board"], rows["method"]]
     would_score = rows["method"].map({m: _offers(results, m, metric) for m in rows["method"].unique()})
     if metric.needs is not None:
@@ -91,7 +112,21 @@ def entrants(results: Results, rows: pd.DataFrame, metric: Metric) -> pd.DataFra
     expected = scored.groupby(cell).transform("any") | (never_finished & would_score.astype(bool))
     rows = rows[scored | (rows["status"].isin(FAILURES) & expected)]
     value = rows[metric.name].where((rows["status"] == "ok") & np.isfinite(rows[metric.name])).to_numpy()
-    return rows.assign(value=value, loss=np.where(np.isnan(value), np.inf, metric.loss(value)))
+    return rows.assign(value=value)
+
+
+def field(results: Results, rows: pd.DataFrame, metric: Metric) -> pd.DataFrame:
+    """The entrants, and with no `value` the other rows of their runs that score as the first guess."""
+    competing = entrants(results, rows, metric)
+    if metric.cost:
+        return competing
+    methods = {*competing["method"], *(m for m in rows["method"].unique() if _offers(results, m, metric))}
+    methods -= set(BASELINES) - set(competing["method"])
+    scored = pd.Series(rows.index.isin(competing.index), rows.index)
+    wanted = scored.groupby([rows[key] for key in ("board", *RUN)]).transform("any").astype(bool)
+    return rows[wanted & rows["method"].isin(methods)].assign(
+        value=lambda kept: competing["value"].reindex(kept.index)
+    )
 
 
 def left_out(rows: pd.DataFrame) -> pd.DataFrame:

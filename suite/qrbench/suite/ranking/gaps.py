@@ -1,15 +1,14 @@
-"""By how much a method's RMSE exceeds a baseline's, over several scenarios. Ranks say only how often."""
+"""By how much a method's score falls short of a baseline's, run by run and over several scenarios."""
+
+from collections import Counter
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from qrbench.suite.ranking.bootstrap import LEVEL
-from qrbench.suite.ranking.duels import NEGLIGIBLE
-from qrbench.suite.ranking.entrants import BASELINES, ORACLE, RUN
-
-# A filter this far above the baseline's RMSE has lost the truth, and by how much more is chance.
-LOST = 3.0
+from qrbench.suite.ranking.entrants import FIRST_GUESS, ORACLE, RUN
+from qrbench.suite.ranking.metrics import HEADLINE, LOST, METRICS, Metric
+from qrbench.suite.ranking.standings import LEVEL, NEGLIGIBLE
 
 
 def on_same_run(rows: pd.DataFrame, method: str, column: str = "value") -> pd.Series:
@@ -19,29 +18,64 @@ def on_same_run(rows: pd.DataFrame, method: str, column: str = "value") -> pd.Se
 
 
 def common_runs(rows: pd.DataFrame) -> pd.DataFrame:
-    """Without the runs that under half of a board's methods made, as in an unfinished folder.
+    """The runs that count. A method that has none of them on a scenario keeps its own."""
+    return rows[rows["common"] | ~rows["common"].groupby([rows["board"], rows["method"]]).transform("any")]
 
-    Gaps on different runs do not compare. A method that has no other runs on a board keeps its own.
+
+def run_losses(rows: pd.DataFrame, metric: Metric, baseline: str = ORACLE) -> pd.Series:
+    """Each row's excess over the baseline, else the oracle, else the run's best; NaN if it has no value."""
+    run, values = [rows[key] for key in ("board", *RUN)], rows["value"]
+    if metric.cost:
+        reference = np.exp(np.log(values).groupby(run).transform("median"))
+    else:
+        best = "max" if metric.higher_is_better else "min"
+        reference = on_same_run(rows, baseline).fillna(on_same_run(rows, ORACLE))
+        for candidates in (values.where(rows["unranked"] == ""), values):
+            reference = reference.fillna(candidates.groupby(run).transform(best))
+    return pd.Series(metric.excess(values.to_numpy(), reference.to_numpy()), rows.index)
+
+
+def filled_losses(rows: pd.DataFrame, metric: Metric) -> pd.DataFrame:
+    """Methods by the runs that count. Where a method has no value it gets the first guess's, else the worst.
+
+    Doing nothing is cheap, so on a board of costs a failure is as dear as the run's dearest, and a run that
+    was not made leaves the method's mean as it is.
     """
-    rival = rows["method"].mask(rows["method"].isin(BASELINES))
-    made = rival.groupby([rows[key] for key in ("board", *RUN)]).transform("nunique")
-    common = 2 * made >= rival.groupby(rows["board"]).transform("nunique")
-    return rows[common | ~common.groupby([rows["board"], rows["method"]]).transform("any")]
+    marked = rows.assign(loss=run_losses(rows, metric))
+    if metric.cost:
+        dearest = marked.groupby(["board", *RUN])["loss"].transform("max").fillna(0)
+        marked["loss"] = marked["loss"].fillna(dearest)
+    table = marked[rows["common"]].set_index(["board", *RUN, "method"])["loss"].unstack()
+    table = table.reindex(columns=sorted(rows["method"].unique()))
+    if metric.cost:
+        return table.fillna(marked.groupby("method")["loss"].mean()).T
+    guess = table[FIRST_GUESS] if FIRST_GUESS in table else pd.Series(np.nan, table.index)
+    return table.where(table.notna(), guess.fillna(metric.worst), axis=0).T
 
 
 def log_ratios(rows: pd.DataFrame, baseline: str = ORACLE) -> pd.Series:
-    """Of each entrant's value to the baseline's, else the oracle's, else the best. A failed run is `LOST`."""
-    best = rows["value"].groupby([rows[key] for key in ("board", *RUN)]).transform("min")
-    reference = on_same_run(rows, baseline).fillna(on_same_run(rows, ORACLE)).fillna(best)
-    ratio = (rows["value"] / reference).where(rows["value"] != reference, 1.0)
-    return np.log(ratio.fillna(LOST).clip(1 / LOST, LOST))
+    """The same for the entrants of a ratio, such as CRPS or RMSE, without the runs that they skipped."""
+    metric = METRICS[HEADLINE]
+    rows = rows.assign(loss=run_losses(rows, metric, baseline))
+    return rows["loss"].fillna(on_same_run(rows, FIRST_GUESS, "loss")).fillna(metric.worst)
+
+
+def scenario_weights(rows: pd.DataFrame) -> dict[str, float]:
+    """Their sum is 1. Drawn scenarios share half of it, and groups of the others the rest, each alike."""
+    about = {
+        board: (drawn, group)
+        for board, drawn, group in zip(rows["board"], rows["drawn"], rows["scenario_group"])
+    }
+    sizes = Counter(about.values())
+    groups = Counter(drawn for drawn, _ in sizes)
+    return {board: 1 / (len(groups) * groups[key[0]] * sizes[key]) for board, key in about.items()}
 
 
 def balanced_means(rows: pd.DataFrame, values: pd.Series) -> pd.DataFrame:
-    """Each method's `mean` of the values and `half` its interval, with groups of scenarios weighing alike."""
-    keys = [rows[key] for key in ("method", "scenario_group", "board")]
+    """Each method's `mean` of the values that it has, by the scenarios' weights, and `half` its interval."""
+    keys = [rows[key] for key in ("method", "board")]
     cells = values.groupby(keys).agg(["mean", "var", "count"]).query("count > 0")
-    shares = 1 / cells.groupby(level=[0, 1])["mean"].transform("size")
+    shares = pd.Series(cells.index.get_level_values("board").map(scenario_weights(rows)), cells.index, float)
     weights = shares / shares.groupby(level=0).transform("sum")
     variances = weights**2 * cells["var"] / cells["count"]
     variance = variances.groupby(level=0).sum().mask(variances.isna().groupby(level=0).any())

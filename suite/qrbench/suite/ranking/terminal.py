@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from rich import box
@@ -12,14 +12,14 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from qrbench.errors import counted
-from qrbench.suite.editions import LATEST
+from qrbench.errors import Coded, counted
 from qrbench.suite.ranking import wording
-from qrbench.suite.ranking.boards import overall_board, scenario_board
+from qrbench.suite.ranking.boards import entered, overall_board, scenario_board
 from qrbench.suite.ranking.changes import Comparison
-from qrbench.suite.ranking.entrants import all_rows, entrants, left_out, main_rows, marks, opened, opposed
-from qrbench.suite.ranking.metrics import HEADLINE, METRICS, Metric, metric_named
-from qrbench.suite.ranking.wording import number, percent, rank_span, rank_text, span
+from qrbench.suite.ranking.entrants import left_out, marks
+from qrbench.suite.ranking.metrics import METRICS, Metric, headline
+from qrbench.suite.ranking.scope import Scope
+from qrbench.suite.ranking.wording import number
 from qrbench.text import printable
 
 if TYPE_CHECKING:
@@ -33,51 +33,60 @@ PIPE_WIDTH = 200
 
 def print_leaderboard(
     results: Results | str | os.PathLike[str],
-    metric: str = HEADLINE,
+    metric: str | None = None,
     scenario: str | Sequence[str] | None = None,
     console: Console | None = None,
+    track: str | None = None,
 ) -> None:
     """Print each scenario's board, then the overall one, which so stays on the screen."""
-    chosen = metric_named(metric)
-    results = opened(results)
-    console = console or _console()
-    everything = all_rows(results)
-    rows = main_rows(everything, scenario)
-    field = entrants(results, rows, chosen)
+    scope, console = Scope.of(results, metric, scenario, track), console or _console()
+    field, chosen, marked = scope.field, scope.metric, marks(scope.results)
     count = field["board"].nunique()
-    notes = (
-        [wording.legend(field), *wording.caveats(field)] if count else [f"No run has a {chosen.name} score."]
-    )
-    marked = marks(results)
-    contested = opposed(field).any()
-    if scenario or count <= MOST_BOARDS or not contested:
+    # Beside a reference's dozens of methods, only the overall board is of use.
+    if scenario or count == 1 or (count <= MOST_BOARDS and not (scope.track or scope.results.rivals)):
+        beside = list(BESIDE) if chosen == headline(scope.results.edition) else []
         for name, part in field.groupby("board", sort=False):
-            for machine, board in scenario_board(part, chosen).groupby("machine", sort=False):
+            whole = part if count == 1 else entered(part)
+            for machine, board in scenario_board(whole, chosen).groupby("machine", sort=False):
                 title = f"{name}: {chosen.label}{_on(machine)}, {chosen.direction}"
-                _print_table(console, title, _scenario_lines(board, part, chosen, marked))
-        if field.duplicated(["board", "method"]).any():
-            notes.append("±: of each mean alone. Ties use the paired differences, which are more precise.")
-    else:
-        notes.append("--scenario NAME shows a scenario's own board.")
-    if count > 1 and contested:
+                _print_table(console, title, _scenario_lines(board, part, chosen, marked, beside))
+    if count > 1:
         for machine, board in overall_board(field, chosen).groupby("machine", sort=False):
-            title = f"Overall leaderboard: {chosen.label}{_on(machine)}, {counted(count, 'scenario')}"
-            _print_table(console, title, _overall_lines(board, count, marked))
-        notes.append("Beats: duels won on shared scenarios; a draw is half. Win rate: share of runs won.")
-        notes += filter(None, [wording.weights(field)])
+            title = f"Overall leaderboard: {chosen.label}{_on(machine)}, {scope.title}"
+            _print_table(console, title, _overall_lines(board, count, chosen, marked))
+            if rivals := scope.results.rivals:
+                _print_notes(console, _newcomers(board, rivals.methods))
+    _print_notes(console, board_notes(scope))
+
+
+def board_notes(scope: Scope) -> list[str]:
+    """What stands below the boards."""
+    field, rows = scope.field, scope.rows
+    if field.empty:
+        return [Coded("no-scores", f"No run has a {scope.metric.name} score."), *scope.notes()]
+    notes = [
+        wording.legend(field, scope.metric),
+        wording.weights(field),
+        *wording.caveats(field, scope.metric),
+    ]
     if field["machine"].nunique() > 1:
         notes.append("The runs come from several machines, whose timings are not ranked together.")
     if len(skipped := left_out(rows)):
         idle = sorted(set(skipped["method"]) - set(rows.loc[rows["status"] != "skipped", "method"]))
         never = f" (all those of {', '.join(idle)})" if idle else ""
-        notes.append(f"{counted(len(skipped), 'run')} skipped{never}; the report gives the reasons.")
-    if not scenario and (swept := len(everything) - len(rows)):
-        notes.append(f"{counted(swept, 'swept run')} left out; the report shows the sweeps.")
-    if results.edition < LATEST:
-        notes.append(
-            f"These results are of edition {results.edition} of the protocol; a new folder gets {LATEST}."
-        )
-    _print_notes(console, notes)
+        text = f"{counted(len(skipped), 'run')} skipped{never}; the report gives the reasons."
+        notes.append(Coded("skipped", text))
+    if scope.results.sweeps and not rows["setting"].any():
+        notes.append(Coded("swept", "Swept runs are left out; the report shows the sweeps."))
+    return [note for note in (*notes, *scope.notes()) if note]
+
+
+def _newcomers(board: pd.DataFrame, rivals: list[str]) -> list[str]:
+    ranked = board.dropna(subset="rank")
+    return [
+        f"{entry.method}: rank {entry.rank:.0f} of {len(ranked)}."
+        for entry in ranked[~ranked["method"].isin(rivals)].itertuples()
+    ]
 
 
 def print_comparison(
@@ -120,41 +129,37 @@ def _on(machine: object) -> str:
     return f" on machine {machine}" if machine else ""
 
 
+def _line(entry: Any, metric: Metric, marked: dict[str, str]) -> dict[str, str]:
+    shown = wording.board_line(entry, metric) | {
+        "Machine": "",
+        "Range": wording.rank_span(entry).replace(" to ", "-"),
+    }
+    line = {header: shown.pop(header) for header in ("Rank", "Range", "Tier", "Method")}
+    return line | {"Mark": marked[entry.method]} | shown
+
+
 def _scenario_lines(
-    board: pd.DataFrame, rows: pd.DataFrame, metric: Metric, marked: dict[str, str]
+    board: pd.DataFrame, rows: pd.DataFrame, metric: Metric, marked: dict[str, str], beside: list[str]
 ) -> list[dict[str, str]]:
-    beside = [name for name in BESIDE if metric.name == HEADLINE]
     if rows["machine"].nunique() > 1:
         beside = [name for name in beside if not METRICS[name].timed]
     means = rows[rows["status"] == "ok"].groupby("method")[beside].mean().reindex(board["method"])
     return [
-        {
-            "Rank": rank_text(entry),
-            "Method": entry.method,
-            "Mark": marked[entry.method],
-            metric.label: number(entry.value),
-            "95% ±": number(max(entry.high - entry.value, entry.value - entry.low), 2),
-            "Distance": number(entry.distance, 3),
-            **{BESIDE[name]: number(means.loc[entry.method, name], 2) for name in beside},
-            "Failed": f"{entry.failures}/{entry.runs}" if entry.failures else "",
-        }
+        _line(entry, metric, marked)
+        | {"95% interval": "", metric.label: number(entry.value)}
+        | {BESIDE[name]: number(means.loc[entry.method, name], 2) for name in beside}
+        | {"Failed": f"{entry.failures}/{entry.runs}" if entry.failures else ""}
         for entry in board.itertuples()
     ]
 
 
-def _overall_lines(board: pd.DataFrame, scenarios: int, marked: dict[str, str]) -> list[dict[str, str]]:
+def _overall_lines(
+    board: pd.DataFrame, scenarios: int, metric: Metric, marked: dict[str, str]
+) -> list[dict[str, str]]:
     return [
-        {
-            "Rank": rank_text(entry),
-            "Method": entry.method,
-            "Mark": marked[entry.method],
-            "Range": rank_span(entry).replace(" to ", "-"),
-            "Beats": f"{entry.beats:g}/{entry.opponents}" if entry.opponents else "",
-            "Win rate": percent(entry.value),
-            "95% CI": span(percent(entry.low), percent(entry.high)).replace("% to ", "-"),
-            "Scenarios": f"{entry.scenarios}/{scenarios}",
-            "Failed": f"{entry.failures}/{entry.runs}" if entry.failures else "",
-        }
+        _line(entry, metric, marked)
+        | {"Scenarios": f"{entry.scenarios}/{scenarios}"}
+        | {"Failed": f"{entry.failures}/{entry.runs}" if entry.failures else ""}
         for entry in board.itertuples()
     ]
 
@@ -163,7 +168,11 @@ def _print_table(console: Console, title: str, lines: list[dict]) -> None:
     headers = [header for header in lines[0] if any(line[header] for line in lines)]
     widths = {h: max(len(str(text)) for text in (h, *(line[h] for line in lines))) for h in headers}
     # On a narrow screen the columns given for context go before any name or number is broken.
-    spare = [header for header in ("Range", *BESIDE.values(), "Mark") if header in headers]
+    spare = [
+        header
+        for header in ("Range", "As first guess", "Scenarios", "95% interval", *BESIDE.values(), "Mark")
+        if header in headers
+    ]
     while spare and sum(widths[header] + 2 for header in headers) - 2 > console.width:
         headers.remove(spare.pop())
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))

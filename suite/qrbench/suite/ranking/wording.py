@@ -5,10 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from qrbench.suite.ranking.entrants import BASELINES, ORACLE, opposed
+from qrbench.errors import Coded
+from qrbench.suite.ranking.entrants import BASELINES, FIRST_GUESS, ORACLE
+from qrbench.suite.ranking.metrics import Metric
 
 FEW_REPLICATES = 5
-FAILED_RUNS = "A failed run ranks last; means are over the finished runs."
 MARKS = "Mark: a paper's algorithm as published, or improved here, or ours, which was developed here."
 
 
@@ -52,11 +53,11 @@ def span(low: str, high: str) -> str:
 def rank_text(entry: Any) -> str:
     if math.isnan(entry.rank):
         return "ref" if entry.method in BASELINES else "-"
-    return f"{entry.rank:.0f}{'=' if entry.tied else ''}"
+    return f"{entry.rank:.0f}"
 
 
 def above(rows: pd.DataFrame) -> str:
-    """What the entrants' RMSE is relative to: with no oracle, the best of each run stands in."""
+    """What the entrants' score is relative to: with no oracle, the best of each run stands in."""
     return "above oracle" if rows.loc[rows["method"] == ORACLE, "value"].notna().any() else "above best"
 
 
@@ -64,34 +65,73 @@ def rank_span(entry: Any) -> str:
     return "" if math.isnan(entry.rank_low) else span(f"{entry.rank_low:.0f}", f"{entry.rank_high:.0f}")
 
 
-def caveats(rows: pd.DataFrame) -> list[str]:
-    """What a reader must know before trusting a board made from these entrants."""
-    notes = []
-    if alone := sorted(set(rows["method"]) - set(rows.loc[opposed(rows), "method"])):
-        verb = "shares" if len(alone) == 1 else "share"
-        notes.append(f"{', '.join(alone)} {verb} no run with another method: there is nothing to rank by.")
-    replicates = rows.groupby(["board", "method"]).size()
-    if replicates.max() == 1:
-        notes.append("One replicate: there are no intervals or tests for ties, and the order may be chance.")
-    elif replicates.min() < FEW_REPLICATES:
-        notes.append(
+def gap_text(value: float, metric: Metric) -> str:
+    if metric.cost:
+        return times(1 + value)
+    text = excess(1 + value) if metric.kind == "ratio" else number(value, 3)
+    return text + " or more" * bool(value > 0.9999 * metric.gap(metric.worst))
+
+
+def board_line(entry: Any, metric: Metric) -> dict[str, str]:
+    """What every table shows of a board's row."""
+    return {
+        "Rank": rank_text(entry),
+        "Range": rank_span(entry),
+        "Tier": "" if math.isnan(entry.tier) else f"{entry.tier:.0f}",
+        "Method": entry.method,
+        "Machine": entry.machine,
+        "Gap": gap_text(entry.gap, metric),
+        "95% interval": span(gap_text(entry.gap_low, metric), gap_text(entry.gap_high, metric)),
+        "As first guess": str(entry.substituted or ""),
+    }
+
+
+def caveats(rows: pd.DataFrame, metric: Metric) -> list[Coded]:
+    """What a reader must know before trusting a board made from these rows."""
+    notes = {}
+    replicates = rows[rows["common"]].drop_duplicates(["board", "seed", "replicate"]).groupby("board").size()
+    if replicates.min() == 1:
+        notes["one-replicate"] = (
+            "With one replicate there are no intervals or ties, and the order may be chance."
+        )
+    elif replicates.sum() < 2 * FEW_REPLICATES and replicates.min() < FEW_REPLICATES:
+        notes["few-replicates"] = (
             f"Only {span(str(replicates.min()), str(replicates.max()))} replicates: intervals are rough, "
             "and a tie may just mean too few runs."
         )
-    if (replicates.groupby("board").nunique() > 1).any():
-        notes.append("Methods differ in their replicates: each pair is compared on those it shares.")
-    if rows["value"].isna().any():
-        notes.append(FAILED_RUNS)
-    return notes
+    if not rows["common"].all():
+        notes["uncommon-runs"] = "Replicates that most methods have not run are left out of the ranks."
+    incomplete = rows.loc[rows["common"], "value"].count() < replicates.sum() * rows["method"].nunique()
+    if incomplete and not metric.cost and FIRST_GUESS not in set(rows["method"]):
+        notes["no-first-guess"] = (
+            "first-guess has no score here, so a run without one counts as the worst possible."
+        )
+    if len(rows) and metric.kind in ("ratio", "difference") and ORACLE not in set(rows["method"]):
+        notes["no-oracle"] = "oracle has no score here, so gaps are to the best method of each run."
+    return [Coded(*note) for note in notes.items()]
 
 
 def weights(rows: pd.DataFrame) -> str:
-    """How the overall board of these entrants weighs their scenarios; empty if it has no groups."""
-    sizes = rows[rows["scenario_group"] != rows["board"]].groupby("scenario_group")["board"].nunique()
+    """How the overall board of these rows weighs their scenarios; empty if all alike."""
+    fixed = rows[~rows["drawn"]]
+    sizes = fixed[fixed["scenario_group"] != fixed["board"]].groupby("scenario_group")["board"].nunique()
     groups = ", ".join(f"{name} ({size})" for name, size in sizes.items())
-    return f"Each group of scenarios weighs the same: {groups}." if len(sizes) > 1 else ""
+    said = ["Drawn scenarios have half the weight."] * (0 < len(fixed) < len(rows))
+    return " ".join(said + [f"Each group of fixed scenarios weighs the same: {groups}."] * (len(sizes) > 1))
 
 
-def legend(rows: pd.DataFrame) -> str:
-    reference = " ref: a baseline, shown in its place but not ranked."
-    return "=: tied, within noise or 0.1%." + (reference if rows["method"].isin(BASELINES).any() else "")
+def legend(rows: pd.DataFrame, metric: Metric) -> str:
+    reference = "the oracle's" if above(rows) == "above oracle" else "the best of each run"
+    meaning = {
+        "ratio": f"how far the {metric.label} is above {reference}",
+        "error": "the typical error",
+        "difference": f"how far it is below {reference}",
+        "distance": f"the mean distance from {metric.target}",
+        "cost": "the cost over the median method's, on the runs made",
+    }
+    return (
+        f"Gap: {meaning[metric.kind]}. Range: where another run would rank it, 9 times in 10. Methods of one "
+        "tier are not told apart."
+        + " As first guess: runs skipped, failed or not made, which score as it does." * (not metric.cost)
+        + " ref: a baseline, shown in its place but not ranked." * bool(rows["method"].isin(BASELINES).any())
+    )

@@ -14,6 +14,7 @@ from typing import Any
 from qrbench.errors import Coded, InputError, counted
 from qrbench.suite.editions import LATEST, chosen_edition
 from qrbench.suite.protocol import COLUMNS
+from qrbench.suite.runner.against import add_rivals, covering
 from qrbench.suite.runner.cluster import Cluster
 from qrbench.suite.runner.local import available_cores, compute_locally
 from qrbench.suite.runner.plan import MethodChoice, Plan, ScenarioChoice, make_plan
@@ -21,11 +22,19 @@ from qrbench.suite.runner.profiles import DEFAULT_TIMEOUT, default_folder
 from qrbench.suite.runner.progress import showing_progress
 from qrbench.suite.runner.released import carry_over_scenarios
 from qrbench.suite.runner.sources import core_code
-from qrbench.suite.runner.task import Task
+from qrbench.suite.runner.sweeps import is_scenario_key
+from qrbench.suite.runner.task import CONTRACT, Task
+from qrbench.suite.scenario.code import is_built_in
+from qrbench.suite.seeds import TUNING, seed_of
 from qrbench.suite.store import Results, Store, load_results
-from qrbench.suite.store.manifest import describe_method, describe_scenario
-from qrbench.suite.store.provenance import describe_run, this_machine
+from qrbench.suite.store.cells import Cell
+from qrbench.suite.store.manifest import Manifest, Verdict, describe_method, describe_scenario
+from qrbench.suite.store.provenance import commit, describe_run, this_machine
+from qrbench.suite.store.reference import Reference
 from qrbench.suite.store.results import edition_of
+from qrbench.suite.tracks import track_named
+
+_TESTED = Verdict(code="ok", reason="qrbench's tests hold it to the contract")
 
 
 def run(
@@ -34,7 +43,7 @@ def run(
     *,
     profile: str | None = None,
     replicates: int | None = None,
-    seed: int = 0,
+    seed: int | str = 0,
     sweep: Mapping[str, Any] | None = None,
     jobs: int | None = None,
     timeout: float = DEFAULT_TIMEOUT,
@@ -42,14 +51,30 @@ def run(
     out: str | PathLike[str] | None = None,
     progress: bool = False,
     edition: int | None = None,
+    track: str | None = None,
+    against: str | PathLike[str] | None = None,
 ) -> Results:
     """Run methods on scenarios, computing only the cells that `out` lacks, and return all its results.
 
     The arguments are those of `qrbench run`; `sweep` is --set, as {key: values}. Scenarios and methods
-    may also be objects. `edition` is by default that of `out`, and the latest for a new folder.
+    may also be objects. `edition` is by default that of `out`, and the latest for a new folder. `seed` may
+    be "commit", for a published run. `track` stands for its scenarios, with the full profile's replicates
+    and the baselines. With `against`, which is "reference" or a result folder, only `methods` are computed,
+    and the scores of all others are copied from there.
     """
-    folder = Path(out) if out is not None else default_folder(profile, bool(scenarios or methods or sweep))
     chosen_scenarios, chosen_methods = _listed(scenarios, "scenario"), _listed(methods, "method")
+    if track is not None and chosen_scenarios:
+        raise InputError("--track is a fixed list of scenarios: leave out --scenario.", code="bad-option")
+    if against is not None and (not chosen_methods or profile or sweep or seed != 0):
+        raise InputError(
+            "--against needs a --method, and takes no --profile, --set or --seed: the reference fixes those.",
+            code="bad-option",
+        )
+    if against is not None and track is None and not chosen_scenarios:
+        track = "linear"
+    chosen = bool(scenarios or methods or sweep)
+    folder = Path(out) if out is not None else default_folder(profile, chosen, track, against is not None)
+    seed = seed_of(commit()) if seed == "commit" else seed
     _check_numbers(replicates=(replicates, 1), seed=(seed, 0), jobs=(jobs, 1))
     if not isinstance(timeout, Real) or not timeout > 0:
         raise InputError(
@@ -57,11 +82,31 @@ def run(
         )
     if scheduler is not None and jobs is not None:
         raise InputError("--jobs is for local runs: with --scheduler, every thread of every worker is used.")
+    reference = Reference.read(against if against == "reference" else Path(against)) if against else None
     edition = chosen_edition(edition, edition_of(folder), folder)
-    plan = make_plan(chosen_scenarios, chosen_methods, profile, replicates, int(seed), sweep or {}, edition)
+    if reference:
+        chosen_edition(reference.manifest.edition, edition, folder)
+    elif seed == TUNING:
+        text = f"Settings are tuned on seed {TUNING}, so its scores flatter the methods that have any."
+        warnings.warn(Coded("tuning-seed", text), stacklevel=2)
+    baselines = ["oracle", "first-guess"] if track and chosen_methods and not reference else []
+    plan = make_plan(
+        track_named(track, edition).scenarios if track is not None else chosen_scenarios,
+        [*chosen_methods, *baselines],
+        profile or ("full" if track else None),
+        replicates,
+        reference.seed if reference else int(seed),
+        sweep or {},
+        edition,
+    )
+    if reference:
+        reference = covering(reference, plan.scenarios, replicates)
+        plan = plan.with_replicates(reference.replicates)
     options = [
         ("edition", edition if edition != LATEST else None),
+        ("against", against and Path(against).name),
         ("profile", profile),
+        ("track", track),
         *(("scenario", _public_name(choice)) for choice in chosen_scenarios),
         *(("method", _public_name(choice)) for choice in chosen_methods),
         ("replicates", replicates),
@@ -70,7 +115,9 @@ def run(
         ("timeout", f"{timeout:g}" if timeout != DEFAULT_TIMEOUT else None),
     ]
     words = [word for name, value in options if value is not None for word in (f"--{name}", str(value))]
-    execute(plan, folder, shlex.join(["qrbench", "run", *words]), jobs, timeout, scheduler, progress)
+    execute(
+        plan, folder, shlex.join(["qrbench", "run", *words]), jobs, timeout, scheduler, progress, reference
+    )
     return load_results(folder)
 
 
@@ -82,15 +129,19 @@ def execute(
     timeout: float,
     scheduler: str | None,
     progress: bool,
+    reference: Reference | None = None,
 ) -> None:
     """Bring the folder up to date with the plan."""
     with ExitStack() as stack:
         cluster = stack.enter_context(closing(Cluster(scheduler))) if scheduler is not None else None
         store = stack.enter_context(Store.open(folder, plan.edition))
         carry_over_scenarios(store, plan.scenarios)
+        if reference:
+            add_rivals(store, reference)
         done = _finished_replicates(store, plan, timeout)
         stored = sum(map(len, done.values()))
         missing = sum(work.replicates for work in plan.work.values()) - stored
+        checks = _contracts_to_check(plan, store.manifest, done, timeout)
         _declare(plan, store, command, computes=missing > 0)
 
         def meet(machine: str, description: dict[str, str]) -> None:
@@ -100,13 +151,16 @@ def execute(
 
         copies = _copies(plan, done)
         known = [cell for cell in store.cells() if cell.replicate in done.get(cell.series, ())]
-        tasks = _tasks(plan, done, copies, timeout)
+        tasks = chain(checks, _tasks(plan, done, copies, timeout))
         if cluster:
             cells = cluster.compute(tasks, meet)
         else:
             cells = compute_locally(tasks, max(1, min(jobs or available_cores(), missing)))
         with showing_progress(missing, stored, progress) as advance, closing(cells):
             for cell in chain(known, cells):
+                if cell.replicate == CONTRACT:
+                    _record_verdict(cell, plan, store)
+                    continue
                 new = [] if cell.replicate in done.get(cell.series, ()) else [cell]
                 for each in (*new, *map(cell.in_series, copies.get((cell.series, cell.replicate), ()))):
                     store.add(each)
@@ -143,7 +197,47 @@ def _tasks(
         for key, work in plan.work.items():
             wanted = replicate < work.replicates and (key, replicate) not in copied
             if wanted and replicate not in done.get(key, ()):
-                yield Task(key, replicate, work.series.seed, float(timeout), work.scenario, work.method)
+                yield _task(plan, key, replicate, timeout)
+
+
+def _task(plan: Plan, key: str, replicate: int, timeout: float) -> Task:
+    work = plan.work[key]
+    return Task(key, replicate, work.series.seed, float(timeout), work.scenario, work.method, plan.edition)
+
+
+def _contracts_to_check(
+    plan: Plan, manifest: Manifest, done: dict[str, set[int]], timeout: float
+) -> list[Task]:
+    """One for each version of a method that has no verdict, or one that may not recur."""
+    if plan.edition != LATEST:
+        return []
+    tested = {each.name for each in plan.methods if is_built_in(type(each)) and each == type(each)()}
+    keys = {}
+    for key, work in plan.work.items():
+        series, verdict = work.series, manifest.contracts.get(work.series.version)
+        if series.method in tested and all(map(is_scenario_key, series.sweep)):
+            manifest.contracts[series.version] = _TESTED
+        elif (
+            verdict is None
+            or timeout > (verdict.timeout or timeout)
+            or (verdict.code == "contract-failed" and len(done.get(key, ())) < work.replicates)
+        ):
+            keys[series.version] = key
+    return [_task(plan, key, CONTRACT, timeout) for key in keys.values()]
+
+
+def _record_verdict(cell: Cell, plan: Plan, store: Store) -> None:
+    series, code, reason = plan.work[cell.series].series, cell.row["status"], cell.row["reason"]
+    if code == "failed":
+        code, reason = "contract-failed", f"in the contract's checks, {reason}"
+    if code == "timeout":
+        code, reason = "contract-not-run", f"the contract's checks gave {reason}; raise --timeout"
+    store.manifest.contracts[series.version] = Verdict(
+        code=code, reason=reason, timeout=cell.details.get("timeout")
+    )
+    store.save_manifest()
+    if code != "ok":
+        warnings.warn(Coded(code, f"{series.method} is scored but not ranked: {reason}."), stacklevel=4)
 
 
 def _declare(plan: Plan, store: Store, command: str, computes: bool) -> None:

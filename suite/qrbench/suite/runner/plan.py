@@ -10,9 +10,9 @@ import cloudpickle
 import numpy as np
 
 from qrbench.errors import InputError, unknown_name
-from qrbench.suite.editions import FIRST, LATEST
+from qrbench.suite.editions import LATEST
 from qrbench.suite.runner.parcels import Parcel, field_values
-from qrbench.suite.runner.profiles import FIRST_PROFILES, PROFILES
+from qrbench.suite.runner.profiles import FORMER_PROFILES, PROFILES
 from qrbench.suite.runner.sources import core_code, object_code
 from qrbench.suite.runner.sweeps import Sweep, checked_sweep, method_variants, scenario_variants
 from qrbench.suite.scenario import Scenario, select_scenarios
@@ -44,6 +44,11 @@ class Plan:
     work: dict[str, Work]  # by the series' key
     edition: int
 
+    def with_replicates(self, counts: Mapping[str, int]) -> "Plan":
+        """With so many of each scenario."""
+        work = {k: dataclasses.replace(w, replicates=counts[w.series.scenario]) for k, w in self.work.items()}
+        return dataclasses.replace(self, work=work)
+
 
 def make_plan(
     scenario_choices: Sequence[ScenarioChoice],
@@ -55,9 +60,10 @@ def make_plan(
     edition: int = LATEST,
 ) -> Plan:
     """Whatever is not chosen comes from the profile; chosen scenarios without a profile get the core set."""
-    if profile_name is not None and profile_name not in PROFILES:
-        raise unknown_name("profile", profile_name, PROFILES)
-    profile = (FIRST_PROFILES if edition == FIRST else PROFILES)[profile_name or "quick"]
+    profiles = FORMER_PROFILES.get(edition, PROFILES)
+    if profile_name is not None and profile_name not in profiles:
+        raise unknown_name("profile", profile_name, profiles)
+    profile = profiles[profile_name or "quick"]
     if not method_choices and scenario_choices and profile_name is None:
         method_choices = [kind for kind in registry.methods().values() if kind.core]
     scenarios = _scenarios(scenario_choices or profile.scenarios, edition)

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from qrbench.suite.editions import FIRST, SECOND
+
 DEFAULT_TIMEOUT = 900.0
 
 
@@ -25,60 +27,73 @@ class Profile:
     replicates_of: Mapping[str, int] = field(default_factory=dict)  # scenarios that are an exception
 
 
+_QUICK = Profile(
+    scenarios=(
+        *("ar1", "l63-additive", "l63-parametric", "l63-multiplicative"),
+        *("l96-sparse-misspecified-r", "l96-small-ensemble", "drawn-linear", "drawn-lorenz63"),
+    ),
+    methods=(
+        "oracle",
+        "first-guess",
+        "desroziers",
+        "berry-sauer",
+        "bayes-grid",
+        "zhu-iewpf",
+        "em-fast",
+        "auto",
+    ),
+    linear_replicates=2,
+    other_replicates=2,
+    replicates_of={"drawn-linear": 6},
+)
+_SWEEPS = (
+    Sweep("l96-sparse", "members", (10, 20, 40), replicates=5),
+    Sweep("linear-2d", "window", (100, 300, 1000, 3000, 10000), replicates=10),
+    Sweep("ar1", "first_guess", (0.01, 0.1, 1, 10, 100), replicates=10),
+    Sweep("l63-joint", "filter.kind", ("enkf", "3dvar", "4dvar", "ienks"), replicates=5),
+)
+# Each replicate of a drawn scenario is another system, so those need the most.
+_FULL = Profile(
+    scenarios=("*",),
+    methods=("*",),
+    linear_replicates=10,
+    other_replicates=2,
+    replicates_of={
+        "drawn-linear": 60,
+        "drawn-oscillator": 40,
+        "drawn-lorenz63": 40,
+        "drawn-lorenz96": 24,
+        "drawn-field": 20,
+        "drawn-misspecified": 40,
+    },
+)
 PROFILES = {
-    "quick": Profile(
-        scenarios=(
-            "ar1",
-            "l63-additive",
-            "l63-parametric",
-            "l63-multiplicative",
-            "l96-sparse-misspecified-r",
-            "l96-small-ensemble",
-        ),
-        methods=(
-            "oracle",
-            "first-guess",
-            "desroziers",
-            "berry-sauer",
-            "bayes-grid",
-            "zhu-iewpf",
-            "em-fast",
-            "auto",
-        ),
-        linear_replicates=2,
-        other_replicates=2,
-    ),
-    "full": Profile(
-        scenarios=("*",),
-        methods=("*",),
-        linear_replicates=10,
-        other_replicates=5,
-        sweeps=(
-            Sweep("l96-sparse", "members", (10, 20, 40), replicates=5),
-            Sweep("linear-2d", "window", (100, 300, 1000, 3000, 10000), replicates=10),
-            Sweep("ar1", "first_guess", (0.01, 0.1, 1, 10, 100), replicates=10),
-            Sweep("l63-joint", "filter.kind", ("enkf", "3dvar", "4dvar", "ienks"), replicates=5),
-        ),
-        replicates_of={"ocean": 3},
-    ),
+    "quick": _QUICK,
+    "full": _FULL,
+    "sweeps": replace(_FULL, scenarios=tuple(sweep.scenario for sweep in _SWEEPS), sweeps=_SWEEPS),
 }
 
-# As the protocol's first edition had them.
-FIRST_PROFILES = {
-    "quick": replace(PROFILES["quick"], scenarios=PROFILES["quick"].scenarios[:5]),
-    "full": replace(
-        PROFILES["full"],
-        linear_replicates=20,
-        sweeps=(
-            Sweep("l96-sparse", "members", (10, 20, 40), 3),
-            Sweep("linear-2d", "window", (100, 300, 1000, 3000, 10000), 10),
-            Sweep("l96-sparse", "density", (0.25, 0.5, 1), 3),
-            Sweep("ar1", "first_guess", (0.0025, 0.01, 0.1, 1, 10, 100), 10),
-        ),
-    ),
+_FIRST_SWEEPS = (
+    Sweep("l96-sparse", "members", (10, 20, 40), 3),
+    Sweep("linear-2d", "window", (100, 300, 1000, 3000, 10000), 10),
+    Sweep("l96-sparse", "density", (0.25, 0.5, 1), 3),
+    Sweep("ar1", "first_guess", (0.0025, 0.01, 0.1, 1, 10, 100), 10),
+)
+# As the protocol's earlier editions had them.
+FORMER_PROFILES = {
+    FIRST: {
+        "quick": replace(_QUICK, scenarios=_QUICK.scenarios[:5]),
+        "full": Profile(("*",), ("*",), 20, 5, _FIRST_SWEEPS),
+    },
+    SECOND: {
+        "quick": replace(_QUICK, scenarios=_QUICK.scenarios[:6]),
+        "full": Profile(("*",), ("*",), 10, 5, _SWEEPS, {"ocean": 3}),
+    },
 }
 
 
-def default_folder(profile: str | None, chosen: bool) -> Path:
+def default_folder(
+    profile: str | None, chosen: bool, track: str | None = None, against: bool = False
+) -> Path:
     """Where results go without --out. `chosen`: the user named scenarios, methods or a sweep."""
-    return Path("results") / (profile or ("run" if chosen else "quick"))
+    return Path("results") / ("against" if against else track or profile or ("run" if chosen else "quick"))

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 
+from qrbench.suite.editions import LATEST
 from qrbench.suite.store.cells import Cell
 from qrbench.suite.store.provenance import this_machine
 
 # A worker tells its parent when the clock of the timeout runs.
 CLOCK_RUNS = "clock runs"
 CLOCK_STOPS = "clock stops"
+# In place of a replicate: check the method's contract. The verdict comes back as a cell, which is not stored.
+CONTRACT = -1
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,7 @@ class Task:
     timeout: float
     scenario: bytes
     method: bytes
+    edition: int = LATEST
 
     def unfinished(self, status: str, reason: str, **details: object) -> Cell:
         """The cell of a task that gave no outcome."""

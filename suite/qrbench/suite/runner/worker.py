@@ -78,15 +78,20 @@ def _report_compilation(send: Callable[[object], None]) -> None:
 
 
 def _compute(task: "Task", send: Callable[[object], None]) -> "Cell":
-    from qrbench.suite.protocol import run_cell
-    from qrbench.suite.runner.task import CLOCK_RUNS
+    from qrbench.suite.editions import LATEST
+    from qrbench.suite.protocol import contract_outcome, run_both_budgets, run_cell
+    from qrbench.suite.runner.task import CLOCK_RUNS, CONTRACT
     from qrbench.suite.store.cells import Cell
     from qrbench.suite.store.provenance import this_machine
 
     try:
         scenario, method = _scenario(task.scenario), _method(task.method)
         send(CLOCK_RUNS)
-        outcome = run_cell(scenario, method, task.seed, task.replicate)
+        if task.replicate == CONTRACT:
+            outcome = contract_outcome(method)
+        else:
+            run = run_both_budgets if task.edition == LATEST else run_cell
+            outcome = run(scenario, method, task.seed, task.replicate)
         machine = this_machine()[0]
         return Cell.of(task.series, task.replicate, machine, outcome.row, outcome.arrays, outcome.details)
     except BaseException as error:  # sys.exit() too

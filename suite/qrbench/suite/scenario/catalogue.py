@@ -15,8 +15,8 @@ from qrbench.suite.editions import FIRST, LATEST, chosen_edition
 from qrbench.suite.scenario.definition import Scenario
 from qrbench.toolkit.usercode import read_source
 
-# A package with this file has editions: it lists the scenarios of the first, with the keys that differed.
-_FIRST_EDITION = "former/edition-1.toml"
+# A package with this file has editions: it lists the scenarios of one, with the keys that differed.
+_EDITION = "former/edition-{}.toml"
 
 
 def scenarios(edition: int | None = None) -> dict[str, Scenario]:
@@ -39,17 +39,18 @@ def in_edition(scenario: Scenario, edition: int) -> Scenario:
             f"{scenario.name} is not in edition {edition} of the protocol. Choose a new --out for it.",
             code="other-edition",
         )
-    former = {"factors.drawn": None, "filter.inflation": 1.0, **_first_edition()[scenario.name]}
-    return replace(scenario, overrides=former | scenario.overrides, edition=FIRST)
+    former = {"factors.drawn": None, "filter.inflation": 1.0} if edition == FIRST else {}
+    former |= _listed_in(edition).get(scenario.name, {})
+    return replace(scenario, overrides=former | scenario.overrides, edition=edition)
 
 
 def _has(scenario: Scenario, edition: int) -> bool:
-    return scenario.edition is None or edition == LATEST or scenario.name in _first_edition()
+    return scenario.edition is None or edition == LATEST or scenario.name in _listed_in(edition)
 
 
 @cache
-def _first_edition() -> dict[str, dict[str, Any]]:
-    paths = [path for folder in _folders() if (path := folder / _FIRST_EDITION).exists()]
+def _listed_in(edition: int) -> dict[str, dict[str, Any]]:
+    paths = [path for folder in _folders() if (path := folder / _EDITION.format(edition)).exists()]
     return {
         name: keys for path in paths for name, keys in toml.parse(toml.read_text(path), path.name).items()
     }
@@ -86,7 +87,7 @@ def _installed() -> dict[str, Scenario]:
             code = _named_code(toml.parse(text, str(path)), folder) if ".py:" in text else {}
             scenario = Scenario(path.stem, text, code, path=path if code else None)
             found[path.stem] = replace(
-                scenario, edition=LATEST if (folder / _FIRST_EDITION).exists() else None
+                scenario, edition=LATEST if (folder / _EDITION.format(FIRST)).exists() else None
             )
     return dict(sorted(found.items()))
 

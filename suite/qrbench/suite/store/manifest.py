@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from pydantic import BaseModel, ValidationError
 
 from qrbench.errors import Coded, InputError
-from qrbench.suite.editions import FIRST, LATEST
+from qrbench.suite.editions import FIRST, LATEST, SECOND
 from qrbench.suite.store.cells import plain
 from qrbench.suite.store.files import digest, read_bytes, replacing
 
@@ -41,9 +41,29 @@ class Series(BaseModel, frozen=True):
         """A folder shows one series in each place."""
         return self.scenario, self.method, self.seed, frozenset(self.sweep.items())
 
+    @property
+    def version(self) -> str:
+        """What the contract's verdict is about: the method, with this code and these settings."""
+        return f"{self.method} {self.method_code}"
+
     def key(self, scenario_fingerprint: str) -> str:
         """A hash of all that its scores depend on."""
         return digest([self.model_dump(), scenario_fingerprint])
+
+
+class Verdict(BaseModel, frozen=True):
+    """Of the contract, on one version of a method. Only the code "ok" lets it be ranked."""
+
+    code: str
+    reason: str
+    timeout: float | None = None  # the limit that the checks ran into, if they did
+
+
+class Rivals(BaseModel, frozen=True):
+    """The methods whose rows were copied from a reference, and whether that was only a trial run."""
+
+    methods: list[str]
+    trial: bool
 
 
 class Manifest(BaseModel):
@@ -54,6 +74,8 @@ class Manifest(BaseModel):
     methods: dict[str, dict[str, Any]] = {}
     machines: dict[str, dict[str, Any]] = {}
     provenance: list[dict[str, Any]] = []
+    contracts: dict[str, Verdict] = {}  # by a series' `version`
+    rivals: Rivals | None = None
     series: dict[str, Series] = {}
 
     @classmethod
@@ -91,7 +113,7 @@ class Manifest(BaseModel):
     def _as_released(self, folder: Path) -> "Manifest":
         """qrbench 0.1.0 writes no edition, and drops that of a later folder to which it adds."""
         later = {name: entry for name, entry in self.scenarios.items() if "group" in entry}
-        self.edition = LATEST if later else FIRST
+        self.edition = SECOND if later else FIRST
         if later and (earlier := sorted(self.scenarios.keys() - later.keys())):
             warnings.warn(
                 Coded(
@@ -141,7 +163,13 @@ class Manifest(BaseModel):
 
 def describe_scenario(scenario: "Scenario", edition: int = LATEST) -> dict[str, Any]:
     names = ("title", "description", "source", "tags", "drifts", "linear", "definition", "fingerprint")
-    return plain({name: getattr(scenario, name) for name in names + ("group",) * (edition > FIRST)})
+    entry = {name: getattr(scenario, name) for name in names + ("group",) * (edition > FIRST)}
+    if edition == LATEST:
+        from qrbench.suite.scenario import scenarios
+
+        # A user's file may have a built-in scenario's name, but cannot stand for it in a track.
+        entry |= {"drawn": scenario.drawn, "installed": scenario == scenarios().get(scenario.name)}
+    return plain(entry)
 
 
 def describe_method(method: "Method") -> dict[str, Any]:

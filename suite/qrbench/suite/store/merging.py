@@ -72,6 +72,8 @@ def _joined(manifests: dict[Path, Manifest]) -> Manifest:
         joined.scenarios |= manifest.scenarios
         joined.methods |= manifest.methods
         joined.machines |= manifest.machines
+        joined.contracts |= manifest.contracts
+        joined.rivals = joined.rivals or manifest.rivals
         joined.series |= manifest.series
         joined.provenance += [run for run in manifest.provenance if run not in joined.provenance]
     return joined

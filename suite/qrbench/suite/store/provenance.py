@@ -28,7 +28,7 @@ def describe_run(command: str) -> dict[str, Any]:
             "python": platform.python_version(),
             **{name: version(name) for name in ("qrbench", "numpy", "scipy", "numba")},
         },
-        "commit": _commit(),
+        "commit": commit(),
         "cpu": description["cpu"],
         "machine": machine,
     }
@@ -46,15 +46,15 @@ def _cpu() -> str:
     return found or platform.processor() or platform.machine()
 
 
-def _commit() -> str | None:
+def commit() -> str | None:
     """qrbench's commit if it runs from its checkout, not that of a project whose environment holds it."""
     root = Path(str(files("qrbench"))).parent.parent
     if not (root / ".git").exists() or not (root / "suite" / "qrbench").is_dir():
         return None
-    commit = _output("git", "-C", str(root), "rev-parse", "HEAD")
+    head = _output("git", "-C", str(root), "rev-parse", "HEAD")
     code = ("suite/qrbench", "methods", "scenarios")
     changed = _output("git", "--no-optional-locks", "-C", str(root), "status", "--porcelain", *code)
-    return f"{commit}-dirty" if commit and changed else commit
+    return f"{head}-dirty" if head and changed else head
 
 
 def _output(*command: str) -> str | None:

@@ -1,6 +1,6 @@
 """Reading a result folder."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qrbench.errors import InputError
+from qrbench.errors import Coded, InputError
 from qrbench.suite.editions import FIRST, LATEST
 from qrbench.suite.store.cells import Cell
-from qrbench.suite.store.manifest import MANIFEST, DamagedManifestError, Manifest
+from qrbench.suite.store.manifest import MANIFEST, DamagedManifestError, Manifest, Rivals
 from qrbench.suite.store.packs import Pack
 from qrbench.suite.store.retired import RETIRED, RETIREMENT_COLUMNS, read_rows
 from qrbench.suite.store.table import SCORES, columns_of, current, row_of
@@ -37,6 +37,8 @@ class Results:
     provenance: list[dict[str, Any]] = field(repr=False)
     _cells: dict[tuple[Any, ...], Cell] = field(repr=False)
     edition: int = FIRST  # of the protocol
+    unranked: dict[str, Coded] = field(default_factory=dict, repr=False)  # the methods, each with the reason
+    rivals: Rivals | None = field(default=None, repr=False)  # if it was run against a reference
 
     @cached_property
     def retired(self) -> "pd.DataFrame":
@@ -99,7 +101,8 @@ def edition_of(folder: Path) -> int | None:
         if (folder / MANIFEST).exists():
             return Manifest.read(folder).edition
     rows = read_rows(folder / SCORES)
-    return None if not rows else LATEST if "edition" in rows[0] else FIRST
+    stated = rows[0].get("edition", str(FIRST)) if rows else ""
+    return int(stated) if stated.isdecimal() and int(stated) <= LATEST else None
 
 
 def load_results(folder: str | PathLike[str]) -> Results:
@@ -127,4 +130,24 @@ def load_results(folder: str | PathLike[str]) -> Results:
         manifest.provenance,
         cells,
         manifest.edition,
+        _unranked(manifest, cells.values()) if manifest.edition == LATEST else {},
+        manifest.rivals,
     )
+
+
+def _unranked(manifest: Manifest, cells: Iterable[Cell]) -> dict[str, Coded]:
+    found = {}
+    for series in manifest.series.values():
+        verdict = manifest.contracts.get(series.version)
+        if verdict is None and series.method_code:
+            found[series.method] = Coded("contract-not-run", "its run ended before the contract was checked")
+        elif verdict and verdict.code != "ok":
+            found[series.method] = Coded(verdict.code, verdict.reason)
+    for cell in cells:
+        if cell.row.get("causal") is False:
+            series = manifest.series[cell.series]
+            reason = (
+                f"it is declared online, but on {series.scenario} its states depend on later observations"
+            )
+            found[series.method] = Coded("not-causal", reason)
+    return found
