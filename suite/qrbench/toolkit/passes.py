@@ -18,8 +18,8 @@ from qrbench.estimation.optimisers.cap import pass_cap
 from qrbench.estimation.optimisers.climbing import check_limits, climb, extended_first
 from qrbench.estimation.optimisers.em import iterate_em
 from qrbench.estimation.optimisers.search import Search
-from qrbench.estimation.optimisers.surface import rescale
 from qrbench.estimation.probes.probes import Probes
+from qrbench.estimation.rescaling import rescale
 from qrbench.estimation.shrinkage import shrink
 from qrbench.estimation.tracking import lost_track
 from qrbench.systems.budget import affordable
