@@ -39,6 +39,8 @@ class KalmanSmoother:
     ensemble = False
     shortcuts = True
     """Without them, every row takes the plain steps; the tests compare the two."""
+    by_states = False
+    """Whether `expect` takes a nonlinear model's mean error from the smoothed states, if there is no G."""
 
     def __init__(self, problem: Problem) -> None:
         if reason := self.refusal(problem):
@@ -205,8 +207,10 @@ class KalmanSmoother:
             raise InputError(f"A guide has the shape {(2, problem.steps, n)}, not {np.shape(guide)}.")
         f, wants_R = self._filter(Q, R), "R" in problem.unknown
         whole_R = wants_R and (whole_R or len(problem.R_structure.cell) > p)
-        loglik = self._forward(f, guide=guide, whole_R=whole_R)
-        self._backward_mean(np.empty((0, n)))
+        states = self.by_states and not problem.model.linear and problem.G is None
+        loglik = self._forward(f, states=states, guide=guide, whole_R=whole_R)
+        self._shifts = np.empty((problem.steps * states, n))
+        self._backward_mean(self._shifts)
         self._N, N_sum, D_sum = np.empty((n, n)), np.zeros((f.Q.size, f.Q.size)), np.zeros((p, p))
         self._backward_covariance(f.R, N_sum, D_sum, wants_R)
         self._v = self._by_error(self._r)
@@ -242,15 +246,26 @@ class KalmanSmoother:
             initial_mean += self._flat @ diffuse.shift
             moved = self._flat @ diffuse.root + B @ self._first_spread.T
             initial_cov += moved @ moved.T
+        Q_moment = q + 2 * q @ found.Q_score @ q / problem.draws
+        if len(self._shifts):
+            errors, linearised = self._errors_of(self._tape.means + self._shifts), self._v @ q
+            Q_moment += (errors.T @ errors - linearised.T @ linearised) / problem.draws
         return Expectation(
             found.loglik,
-            _packed(q + 2 * q @ found.Q_score @ q / problem.draws),
+            _packed(Q_moment),
             _packed(r + 2 * r @ found.R_score @ r / problem.cycles),
             initial_mean,
             _packed(initial_cov),
             found.Q_score,
             found.R_score,
         )
+
+    def _errors_of(self, states: Matrix) -> Matrix:
+        """x(k) − f(x(k − 1)), for each row that a step leads to."""
+        model, rows = self.problem.model, np.flatnonzero(~self.problem.fresh)
+        if model.span is None:
+            return states[rows] - model(states[rows - 1].T).T
+        return states[rows] - np.array([model(states[row - 1], row) for row in rows.tolist()])
 
     def information(self, Q_parameters: Vector, R_parameters: Vector, rescaled: bool = False) -> Matrix:
         """The average information (Gilmour et al. 1995) of Q's parameters, then R's, at the last `scores`.
