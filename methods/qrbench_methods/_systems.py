@@ -37,6 +37,8 @@ def narrowed(problem: Problem) -> Problem:
     """With a wide prior drawn in around what the first rows say: a few particles could never cover it."""
     if problem.prior_cov is None or problem.n > LARGEST_DENSE or not wide_prior(problem):
         return problem
+    if problem.fresh[1:].any():  # all runs share the prior, and may start far apart
+        return problem
     rows = np.flatnonzero(~np.isnan(problem.observations).all(axis=1))[: 2 * problem.n + 2]
     first = smooth(window(problem, 0, rows[-1] + 1, filter="ekf"), problem.Q0, problem.R0).smoothed
     variance = 4 * (first.variance[0] + problem.model_error(problem.Q0).diagonal())
