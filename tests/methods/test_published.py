@@ -8,7 +8,9 @@ from scipy import linalg
 
 import qrbench
 from linear_cases import F, H, Q, R, simulate
-from qrbench import Diagonal
+from qrbench import Diagonal, Full, Function, Linear, Lorenz63, Symmetric
+from qrbench.toolkit import smoother
+from qrbench_methods.lag._regression import regress
 from refusals import refused
 from skips import skipped
 
@@ -30,10 +32,105 @@ def test_every_built_in_method_states_its_mark():
             assert f'mark = "{kind.mark}"' in inspect.getsource(kind), f"{name} is marked only by default"
 
 
-@pytest.mark.parametrize(("name", "left_open"), [("als", {"most_lags"}), ("em-online", set())])
-def test_a_published_form_stands_beside_the_improved_one_and_keeps_the_papers_settings(name, left_open):
-    improved, published = (qrbench.methods()[each] for each in (name, f"{name}-published"))
-    assert (improved.mark, published.mark, set(published.tunable)) == ("improved", "published", left_open)
+IMPROVED = {name: kind for name, kind in qrbench.methods().items() if kind.mark == "improved"}
+PAIRED = [name for name in IMPROVED if f"{name}-published" in qrbench.methods()]
+
+
+@pytest.mark.parametrize("name", IMPROVED)
+def test_an_improved_method_has_a_published_form_or_a_reason(name):
+    assert (name in PAIRED) != bool(IMPROVED[name].no_published_form)
+    if name in PAIRED:
+        form = qrbench.methods()[f"{name}-published"]
+        assert (form.mark, form.core, form.no_published_form) == ("published", False, "")
+    assert type("Mine", (IMPROVED[name],), {}).no_published_form == ""
+
+
+def lorenz(steps, **fields):
+    """Two of Lorenz-63's variables, seen at steps long enough to bend; Q and R start too small."""
+    rng, model, H = np.random.default_rng(1000), Lorenz63(dt=0.05), np.eye(3)[:2]
+    start = np.array([1.5, -1.5, 25.0])
+    truth = np.vstack([start, model.trajectory(start, rng.normal(size=(steps - 1, 3)))])
+    y = truth @ H.T + 2 * rng.normal(size=(steps, 2))
+    structures = {"Q_structure": Diagonal(3), "R_structure": Diagonal(2)}
+    return qrbench.Problem(model, Linear(H), y, start, 1.0, 0.5, 1.0, **structures | fields)
+
+
+@pytest.mark.parametrize("name", PAIRED)
+def test_a_published_form_gives_other_numbers_than_the_improved_one(name):
+    problem = simulate(60)[0] if name == "ml-grid" else lorenz(120, filter="enkf", members=20)
+
+    def numbers(method):
+        own = qrbench.load_method(method).settings()
+        found = run(method, problem, **{k: v for k, v in {"iterations": 9, "batch": 40}.items() if k in own})
+        parts = found.Q, found.R, found.inflation, found.relaxation
+        return np.concatenate([np.ravel(part) for part in parts if part is not None])
+
+    assert abs(numbers(f"{name}-published") - numbers(name)).max() > 1e-3
+
+
+def extended_filter(problem):
+    """For each row: the step's Jacobian, and the forecast's and the analysis's mean and covariance."""
+    Q, R, H = problem.Q0.dense(), problem.R0.dense(), problem.observe.matrix
+    x, P, M = problem.prior_mean, problem.prior_cov.dense(), None
+    for k, y in enumerate(problem.observations):
+        if k:
+            M = problem.model.jacobian(x)
+            x, P = problem.model(x), M @ P @ M.T + Q
+        K, forecast = P @ H.T @ np.linalg.inv(H @ P @ H.T + R), (x, P)
+        x, P = x + K @ (y - H @ x), P - K @ H @ P
+        yield M, *forecast, x, P
+
+
+def test_em_eks_published_takes_the_step_of_eq_33():
+    problem = lorenz(30, filter="ekf", Q_structure=Full(3))
+    rows, moments = list(extended_filter(problem)), []
+    x, P = rows[-1][3:]
+    for (*_, analysis, Pa), (M, forecast, Pf, *_) in zip(rows[-2::-1], rows[:0:-1]):
+        J = Pa @ M.T @ np.linalg.inv(Pf)
+        before, P_before, lagged = analysis + J @ (x - forecast), Pa + J @ (P - Pf) @ J.T, M @ J @ P
+        error = x - problem.model(before)
+        moments.append(np.outer(error, error) + P + M @ P_before @ M.T - lagged - lagged.T)
+        x, P = before, P_before
+    published, improved = (run(name, problem, iterations=1).Q for name in ("em-eks-published", "em-eks"))
+    assert abs(published.dense() - np.mean(moments, axis=0)).max() < 1e-9
+    assert abs(improved.dense() - np.mean(moments, axis=0)).max() > 1e-3
+
+
+def test_todling_published_is_the_mean_of_the_products_at_the_first_guesses():
+    problem, _ = simulate(40, H=np.eye(3), R=np.diag([1.0, 0.5, 2.0]))
+    Q0, R0, products = problem.Q0.dense(), problem.R0.dense(), []
+    for y, (_, x, P, *_) in list(zip(problem.observations, extended_filter(problem)))[1:]:
+        products.append(np.linalg.solve(P + R0, np.outer(y - x, y - x)))
+    Q, R = (guess @ np.mean(products, axis=0) for guess in (Q0, R0))
+    assert gap(run("todling-published", problem), (Q + Q.T) / 2, (R + R.T) / 2) < 1e-9
+
+
+def test_ml_grid_published_takes_the_best_point_of_the_finest_grid_that_its_passes_allow():
+    problem, _ = simulate(100, Q0=3 * Q, R0=R / 7)
+    loglik, factors = smoother(problem).loglik, 10.0 ** np.linspace(-2, 2, 7)
+    grid = [(problem.Q0.scaled(q), problem.R0.scaled(r)) for q in factors for r in factors]
+    found = run("ml-grid-published", problem, iterations=60)
+    assert gap(found, *max(grid, key=lambda point: loglik(*point))) < 1e-9
+    assert (found.passes, found.converged) == (49, True)
+
+
+@pytest.mark.parametrize("members", [3, 9])
+def test_the_regression_is_eq_5_where_the_members_span_the_state_and_else_keeps_the_tangent(members):
+    rng = np.random.default_rng(1000)
+    inputs, outputs, tangent = (rng.normal(size=shape) for shape in ((4, members), (2, members), (2, 4)))
+    X, Y = (each - each.mean(axis=1, keepdims=True) for each in (inputs, outputs))
+    units = X.std(axis=1)
+    expected = tangent + (Y - tangent @ X) @ np.linalg.pinv(X / units[:, None], 1e-9) / units
+    regress(inputs, outputs, Symmetric.of(np.ones((4, 4))), tangent)
+    np.testing.assert_allclose(tangent, Y @ np.linalg.pinv(X) if members > 4 else expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["berry-sauer-published", "zhen-harlim-published"])
+def test_a_regression_on_the_members_finds_linear_operators_given_as_functions(name):
+    problem = simulate(100)[0].replace(filter="enkf", members=20)
+    hidden = problem.replace(model=Function(F.__matmul__, 3, 3), observe=Function(H.__matmul__, 3, 2))
+    expected = run(name, problem)
+    assert gap(run(name, hidden), expected.Q, expected.R) < 1e-4
 
 
 def steady_als(problem, window):

@@ -118,6 +118,7 @@ SKIPPED = {
     "todling": {*ANY_G, *VARYING_H, "unused matrices"},
     "zhu-iewpf": {*ANY_G, *VARYING_H, "unused matrices"},
 }
+SKIPPED |= {f"{name}-published": features for name, features in SKIPPED.items()}
 
 
 def loaded(name, **settings):

@@ -40,6 +40,10 @@ class BayesGrid(Method):
     name = "bayes-grid"
     family = "bayesian"
     mark = "improved"
+    no_published_form = (
+        "The paper gives each member its own draw of Q and R, and so its own gain. The shared filters have "
+        "one gain for all members, and the paper's parameters and prior are not known here."
+    )
     online = True
     core = True
     source = "Stroud, Katzfuss and Wikle (2018), Mon. Wea. Rev. 146, EnKF-Grid"

@@ -29,6 +29,10 @@ class BayesNormal(Method):
     name = "bayes-normal"
     family = "bayesian"
     mark = "improved"
+    no_published_form = (
+        "The paper gives each member its own draw of Q and R, and so its own gain. The shared filters have "
+        "one gain for all members, and the paper's parameters and prior are not known here."
+    )
     online = True
     source = "Stroud, Katzfuss and Wikle (2018), Mon. Wea. Rev. 146, EnKF-Normal"
     source_checked = "The paper's abstract, and Tandeo et al. (2020), section 4a."

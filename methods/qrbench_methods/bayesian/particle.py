@@ -26,6 +26,10 @@ class BayesParticle(Method):
     name = "bayes-particle"
     family = "bayesian"
     mark = "improved"
+    no_published_form = (
+        "The papers give each member its own draw of the parameters, and so its own gain. The shared filters "
+        "have one gain for all members, and the papers' resampling is not known here."
+    )
     online = True
     source = "Frei and Künsch (2012), Mon. Wea. Rev. 140; Stroud, Katzfuss and Wikle (2018)"
     source_checked = "Tandeo et al. (2020), section 4a."

@@ -21,6 +21,10 @@ class StroudBengtsson(Method):
     name = "stroud-bengtsson"
     family = "bayesian"
     mark = "improved"
+    no_published_form = (
+        "On a linear problem this is the paper's posterior already. Its ensemble step, with a draw of the "
+        "factor for each member, is known here only from memory."
+    )
     online = True
     source = "Stroud and Bengtsson (2007), Mon. Wea. Rev. 135"
     source_checked = "The paper's abstract, and Tandeo et al. (2020), section 4a."

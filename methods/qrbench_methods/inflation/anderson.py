@@ -26,8 +26,6 @@ class InflationAnderson(Method):
     and without damping the filter can blow up. But where R is right and Q too small, damping holds back an
     inflation that is needed. So by default it is 1 (none) where R is given, and 0.9 where R is a guess. Like
     `inflation-miyoshi`, it can deflate unobserved variables too far.
-
-    Published form: `damping=1`, but for the joint update of the state.
     """
 
     name = "inflation-anderson"
@@ -53,6 +51,24 @@ class InflationAnderson(Method):
         serial = Serial(f, self.spread, self.damping, Evidence(least_spread=self.least_spread))
         _adapt(f, serial)
         return serial.mean.result(f)
+
+
+class InflationAndersonPublished(InflationAnderson):
+    """Anderson's update of each variable's inflation under a Gaussian prior, without damping.
+
+    It differs from `inflation-anderson` only in the damping, and in the widths of the prior. The paper's
+    could not be checked, so they get the common search. The state is updated by the problem's filter, which
+    takes all observations at once. With several in a row, the correlations are thus the forecast's, where the
+    author's serial filter has those left by the observations before.
+    """
+
+    name = "inflation-anderson-published"
+    revision = 1
+    mark = "published"
+    tunable = {"spread": (0.2, 0.6), "least_spread": (0.05, 0.2)}
+
+    spread: float = 0.2
+    damping: float | None = 1.0
 
 
 @kernel

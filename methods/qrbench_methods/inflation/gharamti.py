@@ -23,8 +23,6 @@ class InflationGharamti(InflationAnderson):
     favours, which is the nearer one except after an outlier. On a Kalman filter there is no term for the
     ensemble's size. The other deviations and limits are those of `inflation-anderson`, but under an R
     that is too small it inflates further, and with few sensors it can lose the state even with damping.
-
-    Published form: `damping=1`, but for the joint update of the state.
     """
 
     name = "inflation-gharamti"
@@ -40,6 +38,24 @@ class InflationGharamti(InflationAnderson):
         serial = Serial(f, self.spread, self.damping, evidence)
         _adapt(f, serial)
         return serial.mean.result(f)
+
+
+class InflationGharamtiPublished(InflationGharamti):
+    """El Gharamti's update of each variable's inflation under an inverse-gamma prior, without damping.
+
+    It differs from `inflation-gharamti` only in the damping, and in the widths of the prior. The paper's
+    could not be checked, so they get the common search. The state is updated by the problem's filter, which
+    takes all observations at once. With several in a row, the correlations are thus the forecast's, where the
+    author's serial filter has those left by the observations before.
+    """
+
+    name = "inflation-gharamti-published"
+    revision = 1
+    mark = "published"
+    tunable = {"spread": (0.2, 0.6), "least_spread": (0.05, 0.2)}
+
+    spread: float = 0.2
+    damping: float | None = 1.0
 
 
 @kernel

@@ -16,8 +16,6 @@ class InflationMiyoshi(Method):
     It takes R as known, and answers one that is too small by inflating. Where part of the state is not
     observed, that is worse than no inflation, and the filter can blow up. Even with the true R, the factor
     that fits the observed variables can be too low for the others.
-
-    Published form: `spread=0.04`.
     """
 
     name = "inflation-miyoshi"
@@ -52,6 +50,21 @@ class InflationMiyoshi(Method):
         mean = MeanInflation(f, local=f.localised)
         _adapt(f, mean, spread**2, 1 / problem.R0.diagonal())
         return mean.result(f)
+
+
+class InflationMiyoshiPublished(InflationMiyoshi):
+    """Updates the inflation by Miyoshi's scalar Kalman filter, with the author's prior standard deviation of
+    0.04.
+
+    It differs from `inflation-miyoshi` only where R is a guess: it then answers a wrong R faster.
+    """
+
+    name = "inflation-miyoshi-published"
+    revision = 1
+    mark = "published"
+    tunable = {}
+
+    spread: float | None = 0.04
 
 
 @kernel

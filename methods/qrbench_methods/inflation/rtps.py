@@ -17,7 +17,7 @@ from qrbench.toolkit import (
 )
 from qrbench_methods._systems import settled
 
-_HEAVIEST = 2.0
+_LIGHTEST, _HEAVIEST = -1.0, 2.0
 
 
 class RtpsAdaptive(Method):
@@ -48,6 +48,7 @@ class RtpsAdaptive(Method):
     cost = "one filter pass; linear in the state if localised"
     assumes = ()
     tunable = {"smoothing": (10.0, 30.0, 100.0, 300.0)}
+    smooths_traces = True
 
     smoothing: float = 100.0
     members: int | None = None
@@ -57,21 +58,39 @@ class RtpsAdaptive(Method):
         if not self.smoothing >= 1:
             raise InputError(f"{self.name} needs smoothing >= 1, not {self.smoothing}.")
         f = Filter(problem, rng, self.filter, members=self.members)
-        mean = _adapt(
-            f, Schedule(problem, patience=1), self.smoothing, unit_weights(problem.R0), settled(problem)
-        )
+        schedule, units = Schedule(problem, patience=1), unit_weights(problem.R0)
+        mean = _adapt(f, schedule, self.smoothing, self.smooths_traces, units, settled(problem))
         return f.result((), relaxation=mean)
 
 
+class RtpsAdaptivePublished(RtpsAdaptive):
+    """Relaxes the analysis spread by a factor that each cycle's product of increment and residual asks for,
+    smoothed in time.
+
+    Unlike `rtps-adaptive`, it smooths the root of the ratio, not the traces, and keeps the weight from -1 to
+    2, as NEDAS does. With few observations that root is too small on average, so it deflates. That the paper
+    smooths the root is recalled, not verified.
+    """
+
+    name = "rtps-adaptive-published"
+    revision = 1
+    mark = "published"
+    smooths_traces = False
+
+    smoothing: float = 300.0
+
+
 @kernel
-def _adapt(f: Filter, schedule: Schedule, smoothing: float, units: Vector, counts: Flags) -> float:
+def _adapt(
+    f: Filter, schedule: Schedule, smoothing: float, traces: bool, units: Vector, counts: Flags
+) -> float:
     needed = before = after = mean = 0.0
-    analysed = np.empty(len(units))
+    analysed, root = np.empty(len(units)), 1.0
     while forecast(f):
         f.rtps = 0.0
         analyse(f)
         _observed_variances(f, analysed)
-        kept = 1.0 - 1.0 / smoothing
+        kept = 1.0 - 1.0 / smoothing if traces else 0.0
         needed, before, after = kept * needed, kept * before, kept * after
         for j in range(len(units)):
             if f.seen[j] and counts[f.time]:
@@ -79,7 +98,10 @@ def _adapt(f: Filter, schedule: Schedule, smoothing: float, units: Vector, count
                 before += units[j] * f.HPH.values[f.HPH.envelope.diagonal[j]]
                 after += units[j] * analysed[j]
         if before > after > 0.0:
-            weight = (np.sqrt(max(needed, 0.0) / after) - 1.0) / (np.sqrt(before / after) - 1.0)
+            latest = np.sqrt(max(needed, 0.0) / after)
+            root = latest if traces else root + (latest - root) / smoothing
+            weight = (root - 1.0) / (np.sqrt(before / after) - 1.0)
+            weight = weight if traces else max(weight, _LIGHTEST)
             f.rtps = min(weight, _HEAVIEST) * (1.0 - kept**f.cycle)  # eased in, while the sums are short
             relax(f)
         mean += rate(schedule, f.cycle - 1) * (f.rtps - mean)

@@ -40,8 +40,6 @@ class Desroziers(Method):
     deflation removes the spread that the dynamics give them. The spread also lags the inflation, so with a
     small Q, or after an outlier, that overshoots and can blow the filter up. A limit on its growth cures
     few such runs.
-
-    Published form: `guard=false`, and `speed=1e9`, which holds the weight constant, at 0.05.
     """
 
     name = "desroziers"
@@ -64,13 +62,41 @@ class Desroziers(Method):
     filter: str | None = None
     guard: bool = True
 
+    def _schedule(self, problem: Problem, speed: float) -> Schedule:
+        return Schedule(problem, speed, memory=self.memory)
+
     def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         f = Filter(problem, rng, self.filter, members=self.members)
         per_analysis = np.isfinite(problem.observations).sum() / problem.cycles
         speed = float(np.clip(per_analysis, 3, 30)) if self.speed is None else self.speed
-        schedule = Schedule(problem, speed, memory=self.memory)
-        _adapt(f, schedule, unit_weights(problem.R0), settled(problem), bool(self.guard))
+        _adapt(
+            f, self._schedule(problem, speed), unit_weights(problem.R0), settled(problem), bool(self.guard)
+        )
         return f.result(self.estimates)
+
+
+class DesroziersPublished(Desroziers):
+    """Adapts R and the inflation at every analysis by the review's eqs. 6 and 8, smoothed with a constant
+    weight.
+
+    Unlike `desroziers`, it has no guard against an R that is too large, and the weight does not fall. The
+    review leaves the weight open: it is 1 / `patience`, and the huge `speed` holds it there. The estimate is
+    the last value, so it keeps the noise of that weight. Li et al.'s own smoother, a scalar Kalman filter,
+    could not be checked.
+    """
+
+    name = "desroziers-published"
+    revision = 1
+    mark = "published"
+    core = False
+    tunable = {"patience": (30.0, 100.0, 300.0, 1000.0)}
+
+    speed: float | None = 1e12
+    guard: bool = False
+    patience: float = 300.0
+
+    def _schedule(self, problem: Problem, speed: float) -> Schedule:
+        return Schedule(problem, speed, self.patience, self.memory)
 
 
 @kernel

@@ -30,6 +30,11 @@ class HollingsworthLonnberg(Iterated):
     name = "hollingsworth-lonnberg"
     revision = 2
     mark = "improved"
+    no_published_form = (
+        "The paper fits a smooth function of distance to sensors much closer together than the errors' "
+        "length scale. The small models have no distances, and the errors of Lorenz-96 change sign within "
+        "two grid points."
+    )
     source = "Hollingsworth and Lönnberg (1986)"
     source_checked = "The description in Tandeo et al. (2020), section 3a."
     needs = "two or more sensors with uncorrelated errors and correlated forecast errors"

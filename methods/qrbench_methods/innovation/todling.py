@@ -46,6 +46,7 @@ class Todling(Method):
     cost = "one filter pass"
     assumes = ("additive",)
     tunable = {"speed": (3.0, 10.0, 30.0, 100.0)}
+    feeds_back = True
 
     speed: float = 10.0
     memory: float = 200.0
@@ -60,22 +61,44 @@ class Todling(Method):
     def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         f = Filter(problem, rng, self.filter, members=self.members)
         observed = ObservedQ(constant_H(problem), problem.Q_structure, unit_weights(problem.R0))
-        _adapt(
-            f, observed, Schedule(problem, self.speed, memory=self.memory), settled(problem) & ~problem.fresh
-        )
+        schedule = Schedule(problem, self.speed, 20.0 if self.feeds_back else 1.0, self.memory)
+        _adapt(f, observed, schedule, settled(problem) & ~problem.fresh, self.feeds_back)
         return f.result(self.estimates)
 
 
+class TodlingPublished(Todling):
+    """Filters once with the first guesses, and diagnoses HQHᵀ and R from the time means of the lag-1
+    smoother's residual products.
+
+    Unlike `todling`, it feeds nothing back into the filter. Q is fitted to HQHᵀ in the same way. A diagnosis
+    goes only part of the way from a first guess that is wrong. The equations were derived, and could not be
+    compared with the paper's.
+    """
+
+    name = "todling-published"
+    revision = 1
+    mark = "published"
+    online = feeds_back = False
+    tunable = {}
+
+    speed: float = 1.0
+    memory: float = 1e12
+
+    def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:
+        return super().estimate(problem.replace(keep_states=False), rng)
+
+
 @kernel
-def _adapt(f: Filter, observed: ObservedQ, schedule: Schedule, counts: Flags) -> None:
-    Q, R, HQH, everywhere = f.Q, f.R, observed.HQH, f.seen[:0]
+def _adapt(f: Filter, observed: ObservedQ, schedule: Schedule, counts: Flags, feeds_back: bool) -> None:
+    Q, R, HQH, everywhere, samples = f.Q, f.R, observed.HQH, f.seen[:0], 0
     Q_sample, R_sample = np.empty(len(Q.values)), np.empty(len(R.values))
     HQH_sample, difference = np.empty(len(HQH.values)), np.empty(R.size)
     errors, observed_errors = np.empty_like(f.noise), np.empty_like(f.Y)
     products = np.empty((2, len(f.S.values)))
     while forecast(f):
         analyse(f)
-        weight = rate(schedule, f.cycle)
+        weight = rate(schedule, f.cycle if feeds_back else samples)
+        samples += counts[f.time]
         if Q.free and counts[f.time]:
             linalg.apply(observed.forward, Q.values, HQH.values)
             difference.fill(0.0)
@@ -86,11 +109,15 @@ def _adapt(f: Filter, observed: ObservedQ, schedule: Schedule, counts: Flags) ->
             sample_product(f, difference, HQH, HQH_sample)
             lift(observed, Q, HQH_sample, Q_sample)
             blend(Q, Q_sample, weight, everywhere)
-            adopt(Q)
         if R.free and counts[f.time]:
             sample_product(f, f.residual, R, R_sample)
             blend(R, R_sample, weight, everywhere)
+        if feeds_back and counts[f.time]:
+            adopt(Q)
             adopt(R)
+    if not feeds_back:
+        adopt(Q)
+        adopt(R)
 
 
 @kernel

@@ -6,6 +6,7 @@ from qrbench import Problem, Symmetric
 from qrbench.toolkit import Filter, Flags, Matrix, Struct, Tensor, Vector, fit_cells, kernel, linalg
 from qrbench_methods._systems import settled
 from qrbench_methods.lag import _terms
+from qrbench_methods.lag._regression import Regression
 from qrbench_methods.lag._terms import solve_normal
 
 # Combinations of Q that eq. 13 sees this faintly, beside the clearest, move more slowly than the rate.
@@ -16,6 +17,8 @@ class LagOne(Struct):
     """What the update keeps from the cycle before, and its scratch memory."""
 
     invert: bool  # eq. 12 rather than eq. 13
+    pooled: bool  # eq. 13 over the smoothing window rather than in each cycle
+    regression: Regression
     spin_up: int
     counts: Flags  # the rows that give updates
     updates: int
@@ -46,7 +49,8 @@ class LagOne(Struct):
     Q_sample: Vector
     R_sample: Vector
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, published: bool = False) -> None:
+        self.pooled, self.regression = not published, Regression(problem, published)
         n, p, structure = problem.n, problem.p, problem.Q_structure
         self.invert, self.spin_up = invertible(problem), _terms.spin_up(problem)
         self.counts = settled(problem, 2)
@@ -130,12 +134,12 @@ def update_by_least_squares(f: Filter, b: LagOne, rho: float) -> None:
     weight = max(rho, 1.0 / b.updates)
     linalg.rescale(b.mean_gram, 1.0 - weight)
     linalg.add(b.gram, weight, b.mean_gram)
-    clearest = 0.0
+    gram, clearest = b.mean_gram if b.pooled else b.gram, 0.0
     for s in range(count):
         b.cells[s] = b.gram[s, count]
         clearest = max(clearest, b.mean_gram[s, s])
     b.ridge.fill(_DAMPING * clearest)
-    solve_normal(b.mean_gram, b.ridge, b.normal, b.cells)
+    solve_normal(gram, b.ridge, b.normal, b.cells)
     for e in range(len(b.Q)):
         cell = structure.cell[e]
         if cell >= 0:

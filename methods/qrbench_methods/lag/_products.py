@@ -31,6 +31,7 @@ from qrbench.toolkit import (
 )
 from qrbench_methods._systems import settled
 from qrbench_methods.lag import _terms
+from qrbench_methods.lag._regression import Regression, regress_model, regress_sensors
 from qrbench_methods.lag._terms import carry
 
 # At lag 0 each product appears twice, and a square has twice the variance of other products.
@@ -53,6 +54,7 @@ class Products(Struct):
     """
 
     weighted: bool
+    regression: Regression
     Q_count: int
     spin_up: int
     counts: Flags  # the rows that give equations
@@ -79,7 +81,8 @@ class Products(Struct):
     wide: Matrix
     small: Tensor
 
-    def __init__(self, problem: Problem, lags: int, weighted: bool) -> None:
+    def __init__(self, problem: Problem, lags: int, weighted: bool, regressed: bool = False) -> None:
+        self.regression = Regression(problem, regressed)
         n, p, count = problem.n, problem.p, cell_count(problem) + 1
         Q_terms, R_terms = _terms.terms(problem.Q_structure), _terms.terms(problem.R_structure)
         self.weighted, self.Q_count, self.spin_up = weighted, len(Q_terms) - 1, _terms.spin_up(problem) + lags
@@ -196,6 +199,7 @@ def _write_equations(e: Products) -> None:
 def next_cycle(f: Filter, e: Products) -> bool:
     """Filter up to the next analysis past the spin-up, and set its equations. False if there is none."""
     while advance(f):
+        regress_model(f, e.regression)
         perturb(f)
         if f.fresh[f.time]:
             e.errors.fill(0.0)
@@ -205,6 +209,7 @@ def next_cycle(f: Filter, e: Products) -> bool:
             carry(f, e.Q_terms, e.errors, e.transition, e.square)
         if f.count > 0:
             measure(f)
+            regress_sensors(f, e.regression)
             analyse(f)
             _change_units(f, e)
             _expect(e)

@@ -37,8 +37,6 @@ class Belanger(Method):
 
     By default it uses 10 lags, falling to 2 with 20 sensors or more. Least squares is not robust: one burst
     of large innovations raises Q for long after.
-
-    Published form: `delay=1` comes nearest, and discounts only three cycles.
     """
 
     name = "belanger"
@@ -78,3 +76,21 @@ class Belanger(Method):
     def _follow(self, f: Filter, lags: int, fit: CellFit) -> None:
         products = Products(f.problem, lags, weighted=True)
         _adapt(f, products, fit, Schedule(f.problem, speed=3.0, patience=1.0), self.delay)
+
+
+class BelangerPublished(Belanger):
+    """Bélanger's second Kalman filter for constant Q and R, in which every cycle counts for good.
+
+    Unlike `belanger`, it neither discounts the first cycles, whose weights come from the first guess, nor
+    forgets where the problem drifts. How soon the paper's first filter follows the second could not be
+    checked, so `delay` gets the common search.
+    """
+
+    name = "belanger-published"
+    revision = 1
+    mark = "published"
+    tunable = {"lags": (None, 1), "delay": (1.0, 30.0)}
+
+    def _follow(self, f: Filter, lags: int, fit: CellFit) -> None:
+        products = Products(f.problem, lags, weighted=True)
+        _adapt(f, products, fit, Schedule(f.problem, speed=1.0, patience=1.0, memory=np.inf), self.delay)

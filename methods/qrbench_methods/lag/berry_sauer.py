@@ -22,6 +22,7 @@ from qrbench.toolkit import (
 )
 from qrbench_methods.lag import _terms
 from qrbench_methods.lag._lag_one import LagOne, invertible, remember, update_by_least_squares
+from qrbench_methods.lag._regression import regress_model, regress_sensors
 from qrbench_methods.lag._terms import carry
 
 
@@ -57,11 +58,13 @@ def _update_R(f: Filter, b: LagOne, rho: float) -> None:
 @kernel
 def adapt(f: Filter, b: LagOne, schedule: Schedule) -> None:
     while advance(f):
+        regress_model(f, b.regression)
         perturb(f)
         carry(f, b.terms, b.summed, b.transition, b.square)
         if f.count == 0:
             continue
         measure(f)
+        regress_sensors(f, b.regression)
         state_covariance(f, b.P)
         analyse(f)
         if f.cycle > b.spin_up + 1 and b.counts[f.time]:
@@ -94,8 +97,6 @@ class BerrySauer(Method):
     Limits: one lag sees Q only through H M Q Hᵀ. With one sensor that is one number, so the rest of Q is not
     learned, and the filter can do worse than on the first guess. Q also absorbs what a small ensemble lacks
     in spread.
-
-    Published form: `speed=1e12` and `patience` 1 / ρ hold the rate at ρ; M is still the tangent linear.
     """
 
     name = "berry-sauer"
@@ -123,7 +124,39 @@ class BerrySauer(Method):
             else _terms.out_of_reach(problem, len(problem.Q_structure.cell_norm), 0)
         )
 
+    def _start(self, problem: Problem) -> tuple[LagOne, Schedule]:
+        return LagOne(problem), Schedule(problem, self.speed, self.patience)
+
     def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:
-        f, memory = Filter(problem, rng, self.filter, members=self.members, linearise=True), LagOne(problem)
-        adapt(f, memory, Schedule(problem, self.speed, self.patience))
+        f = Filter(problem, rng, self.filter, members=self.members, linearise=True)
+        memory, schedule = self._start(problem)
+        adapt(f, memory, schedule)
         return f.result(self.estimates, warnings=memory.warnings())
+
+
+class BerrySauerPublished(BerrySauer):
+    """Reads Q and R from consecutive innovations by the review's eqs. 12 to 14, and smooths them at a
+    constant rate.
+
+    Unlike `berry-sauer`, it solves eq. 13 in each cycle alone, and under an ensemble M and H are regressions
+    on the members (eq. 5). Where those span too little, the tangent linear fills in; its cost is counted
+    throughout. A weak ridge keeps each cycle's fit finite.
+
+    The source leaves the rate to the system; its 5e-5 for Lorenz-96 needs far longer records than these. Here
+    the record is `spans` smoothing times long, each of at least `patience` cycles, and the huge `speed` holds
+    the rate.
+    """
+
+    name = "berry-sauer-published"
+    revision = 1
+    mark = "published"
+    core = False
+    tunable = {"spans": (1.0, 2.0, 4.0, 8.0)}
+
+    speed: float = 1e12
+    spans: float = 2.0
+
+    def _start(self, problem: Problem) -> tuple[LagOne, Schedule]:
+        _terms.require_at_least(1e-3, spans=self.spans)
+        patience = max(self.patience, problem.cycles / self.spans)
+        return LagOne(problem, published=True), Schedule(problem, self.speed, patience)

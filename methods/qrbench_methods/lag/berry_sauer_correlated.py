@@ -47,6 +47,10 @@ class BerrySauerCorrelated(Method):
     name = "berry-sauer-correlated"
     family = "lag"
     mark = "improved"
+    no_published_form = (
+        "Only the paper's abstract and introduction were at hand. They do not give its estimator of the "
+        "cross-covariance."
+    )
     revision = 3
     source = "After Berry and Sauer (2018), Monthly Weather Review 146, 2913-2931"
     source_checked = "A dense joint Gaussian, for the filter and for the coefficients of the lag equations."

@@ -3,10 +3,9 @@
 import numpy as np
 
 from qrbench import Estimate, Problem
-from qrbench.toolkit import Filter, Schedule, affordable, history_row, pass_cap, relative_change
-from qrbench_methods.lag._lag_one import LagOne
+from qrbench.toolkit import Filter, affordable, history_row, pass_cap, relative_change
 from qrbench_methods.lag._terms import require_at_least
-from qrbench_methods.lag.berry_sauer import BerrySauer, adapt
+from qrbench_methods.lag.berry_sauer import BerrySauer, BerrySauerPublished, adapt
 
 
 class BerrySauerIterated(BerrySauer):
@@ -18,8 +17,6 @@ class BerrySauerIterated(BerrySauer):
     unstable wherever the forecast variance grows more than twice as fast as Q, as at any small gain.
 
     It shares the limits of `berry-sauer`: more passes do not reveal what one lag cannot identify.
-
-    Proposed form: `speed=1e12` and `patience` 1 / ρ hold the rate at ρ, as the review has it.
     """
 
     name = "berry-sauer-iterated"
@@ -35,10 +32,10 @@ class BerrySauerIterated(BerrySauer):
     iterations: int | None = None
     tol: float = 0.02
 
-    def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:
+    def estimate(self, problem: Problem, rng: np.random.Generator | int) -> Estimate:
         require_at_least(0, tol=self.tol)
         problem = problem.replace(drifts=False, keep_states=False)
-        schedule, memory = Schedule(problem, self.speed, self.patience), LagOne(problem)
+        memory, schedule = self._start(problem)
         found, f = (problem.Q0, problem.R0), None
         history = [history_row(0, *found)]
         for passes, _ in enumerate(affordable(pass_cap(problem, self.iterations)), 1):
@@ -58,3 +55,24 @@ class BerrySauerIterated(BerrySauer):
             converged=converged,
             warnings=memory.warnings(),
         )
+
+
+class BerrySauerIteratedPublished(BerrySauerIterated, BerrySauerPublished):
+    """Repeats `berry-sauer-published` over one batch at a small constant rate, until Q and R settle.
+
+    This is the review's proposal, which gives no rate. Unlike that of `berry-sauer-iterated`, the limit
+    weighs the end of the batch more than its start. Every pass uses the same random numbers, or the iterates
+    could not settle.
+    """
+
+    name = "berry-sauer-iterated-published"
+    revision = 1
+    mark = "published"
+    core = False
+    tunable = {"spans": (0.125, 0.25, 0.5, 1.0)}
+
+    speed: float = 1e12
+    spans: float = 0.25
+
+    def estimate(self, problem: Problem, rng: np.random.Generator | int) -> Estimate:
+        return super().estimate(problem, int(np.random.default_rng(rng).integers(2**63)))

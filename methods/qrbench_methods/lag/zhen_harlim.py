@@ -33,8 +33,6 @@ class ZhenHarlim(Belanger):
     By default it uses 4 lags, falling to 2 with 20 sensors or more. Averaging before the fit discards what
     the changing Jacobian reveals, so with few sensors on a nonlinear model it is noisier than `belanger`. The
     means weigh all cycles alike, so a spell in which the filter loses the state raises Q for long after.
-
-    Published form: the default, on a linear model whose errors do not drift.
     """
 
     name = "zhen-harlim"
@@ -49,3 +47,21 @@ class ZhenHarlim(Belanger):
     def _follow(self, f: Filter, lags: int, fit: CellFit) -> None:
         products = Products(f.problem, lags, weighted=False)
         _adapt(f, products, fit, Schedule(f.problem, speed=1.0, patience=1.0), self.delay)
+
+
+class ZhenHarlimPublished(ZhenHarlim):
+    """Fits Q and R to the means of all lagged innovation products so far, with M and H regressed on the
+    ensemble.
+
+    Unlike `zhen-harlim`, it never forgets; on a linear problem that does not drift, the two are one. Where
+    the members span too little, the tangent linear fills in; its cost is counted throughout. The paper's lags
+    and relaxation time could not be checked.
+    """
+
+    name = "zhen-harlim-published"
+    revision = 1
+    mark = "published"
+
+    def _follow(self, f: Filter, lags: int, fit: CellFit) -> None:
+        products = Products(f.problem, lags, weighted=False, regressed=True)
+        _adapt(f, products, fit, Schedule(f.problem, speed=1.0, patience=1.0, memory=np.inf), self.delay)

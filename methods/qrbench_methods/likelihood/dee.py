@@ -33,6 +33,10 @@ class Dee(Method):
     name = "dee"
     family = "likelihood"
     mark = "improved"
+    no_published_form = (
+        "The paper asks for 100 to 1000 observed values a parameter in every cycle, which few problems have. "
+        "It is known here only from a review, which gives neither its optimiser nor its smoothing."
+    )
     online = True
     source = "Dee (1995), Mon. Wea. Rev. 123, 1128-1145"
     source_checked = "The description in Tandeo et al. (2020)."

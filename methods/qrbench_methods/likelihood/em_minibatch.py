@@ -45,6 +45,7 @@ class EmMinibatch(Method):
     cost = "a filter pass, and a smoother pass an iteration"
     assumes = ("one run",)
     tunable = {"iterations": (1, 2, 3, 5)}
+    averages = True
 
     iterations: int = 5
     batch: int | None = None
@@ -81,12 +82,26 @@ class EmMinibatch(Method):
                 full_step = maximise(problem.Q_structure, expected.Q_moment, Q)
                 Q = Symmetric(Q.envelope, (1 - share) * Q.values + share * full_step.on(Q.envelope).values)
                 R = maximise(problem.R_structure, expected.R_moment, R)
-            weight = 1.0 if problem.drifts else 3 / (number + 2)
+            weight = 3 / (number + 2) if self.averages and not problem.drifts else 1.0
             for running, latest in ((f.Q, Q), (f.R, R)):
                 running.moment += weight * (latest.on(running.envelope).values - running.moment)
                 adopt(running)
         _filter_to(f, problem.cycles + 1)  # through the rows after the last observation
         return f.result(self.estimates, passes=1 + round(turns / batches), notes=[f"batch: {size} cycles"])
+
+
+class EmMinibatchPublished(EmMinibatch):
+    """EM on each short batch of observations, starting from the batch before; the estimate is the last
+    batch's.
+
+    This is all that the review proposes. Unlike `em-minibatch`, it takes no mean over the batches, so it
+    keeps one batch's noise. The rule for their size is the same.
+    """
+
+    name = "em-minibatch-published"
+    revision = 1
+    mark = "published"
+    averages = False
 
 
 def _default_batch(problem: Problem) -> int:

@@ -34,8 +34,6 @@ class EmParticle(Method):
     first guess, and the estimate is marked as not converged. With many variables and Q well below R, no
     particle can replace the held one. The estimate is then that of the first, degenerate sweep, may be far
     worse than the first guess, and carries a warning.
-
-    Published form: `proposal="bootstrap"`.
     """
 
     name = "em-particle"
@@ -111,6 +109,23 @@ class EmParticle(Method):
             warnings=warnings,
             notes=[f"proposal: {proposal}"],
         )
+
+
+class EmParticlePublished(EmParticle):
+    """Stochastic expectation-maximisation on the conditional bootstrap particle filter with backward
+    sampling.
+
+    Unlike `em-particle`, it never takes the optimal proposal, so it needs more particles where observations
+    are many or precise. The paper's numbers of particles and iterations could not be checked.
+    """
+
+    name = "em-particle-published"
+    revision = 1
+    mark = "published"
+    tunable = {"members": (16, 32, 64, 128)}
+
+    members: int = 32
+    proposal: Literal["auto", "bootstrap", "optimal"] = "bootstrap"
 
 
 def _maximise(problem: Problem, sweeps: list[Any], Q: Symmetric, R: Symmetric) -> tuple[Symmetric, Symmetric]:

@@ -42,6 +42,10 @@ class EmStudent(Method):
     name = "em-student"
     family = "likelihood"
     mark = "improved"
+    no_published_form = (
+        "The paper's is a filter that is given the scale and the degrees of freedom. As far as it is known "
+        "here, it estimates neither Q nor a constant R."
+    )
     source = "After Agamennoni, Nieto and Nebot (2012), IEEE Transactions on Signal Processing 60"
     source_checked = (
         "A third-party implementation (rebayes-mini), for the weights; a dense joint Gaussian, for the "

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 
 from qrbench import DivergedError, Estimate, Method, Problem
@@ -68,6 +70,24 @@ class MlGradient(Method):
 
         chosen = smoother(problem, rng, self.filter, self.members)
         return fit(chosen) if self.filter else extended_first(problem, chosen, fit)
+
+
+class MlGradientPublished(MlGradient):
+    """Hands the likelihood of the problem's own filter to a general optimiser.
+
+    Unlike `ml-gradient`, it never puts the extended Kalman filter in an ensemble's place; where the problem's
+    filter is Kalman's, the two are one. The papers' optimisers could not be checked. As there, an ensemble
+    with more than 15 parameters gets only factors on the first guesses.
+    """
+
+    name = "ml-gradient-published"
+    revision = 1
+    mark = "published"
+    needs = "few parameters, unless the filter is Kalman's"
+    tangent = False
+
+    def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:
+        return MlGradient.estimate(replace(self, filter=self.filter or problem.filter), problem, rng)
 
 
 def _by_score(problem: Problem, kalman: Smoother, passes: int, tol: float) -> Estimate:

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from qrbench import Estimate, InputError, Method, Problem
+from qrbench import Coded, Estimate, InputError, Method, Problem
 from qrbench.toolkit import Matrix, Search, Vector, check_limits, pass_cap, smoother
 
 Point = tuple[float, ...]
@@ -59,16 +59,51 @@ class MlGrid(Method):
         unit = np.log(10) * np.r_[np.ones(scales), np.full(lengths, 0.5)]
         loglik = cache(lambda point: search.loglik(unit * point))
         with search.within_passes():
-            steps = range(-self.decades, self.decades + 1)
-            # From the centre outwards, so that a cap on the passes cuts off the least plausible points.
-            first_grid = sorted(product(*[steps] * scales, *[[0]] * lengths), key=np.linalg.norm)
-            best: Point = max(first_grid, key=loglik)
-            if scales == 2:
-                on_ridge = _best_common_scales(loglik, first_grid, np.isfinite(problem.observations).sum())
-                best = max([best, *on_ridge], key=loglik)
-            _refine(loglik, np.array(best, float), tol)
+            self._explore(problem, loglik, lengths, tol)
             search.converged = True
         return search.result()
+
+    def _explore(self, problem: Problem, loglik: Callable[[Point], float], lengths: int, tol: float) -> None:
+        steps, scales = range(-self.decades, self.decades + 1), len(problem.unknown)
+        # From the centre outwards, so that a cap on the passes cuts off the least plausible points.
+        first_grid = sorted(product(*[steps] * scales, *[[0]] * lengths), key=np.linalg.norm)
+        best: Point = max(first_grid, key=loglik)
+        if scales == 2:
+            on_ridge = _best_common_scales(loglik, first_grid, np.isfinite(problem.observations).sum())
+            best = max([best, *on_ridge], key=loglik)
+        _refine(loglik, np.array(best, float), tol)
+
+
+class MlGridPublished(MlGrid):
+    """Runs the filter for each point of one fixed grid of factors on the first guesses, and keeps the most
+    likely.
+
+    Unlike `ml-grid`, it does not refine. The grid spans `decades` each way, as finely as the cap and the
+    budget allow, in steps of at least `tol` decades. From memory, the paper averages the members'
+    likelihoods. That tends to the Gaussian likelihood used here only on a linear problem, so others are
+    skipped.
+    """
+
+    name = "ml-grid-published"
+    revision = 1
+    mark = "published"
+    needs = "a linear problem; first guesses of the right shape"
+    cost = "a filter pass a grid point, up to the cap"
+
+    tol: float | None = 0.1
+
+    def skip_reason(self, problem: Problem) -> str | None:
+        if problem.linear:
+            return None
+        return Coded("nonlinear", "the paper's likelihood for a nonlinear problem is not known well enough")
+
+    def _explore(self, problem: Problem, loglik: Callable[[Point], float], lengths: int, tol: float) -> None:
+        axes = len(problem.unknown) + lengths
+        points = min(pass_cap(problem, self.iterations), problem.passes_left) ** (1 / axes)
+        each_way = max(int(min((points - 1) / 2, self.decades / max(tol, _FINEST_STEP)) + 1e-9), 1)
+        steps = np.linspace(-self.decades, self.decades, 2 * each_way + 1)
+        for point in sorted(product(steps, repeat=axes), key=np.linalg.norm):
+            loglik(point)
 
 
 def _best_common_scales(

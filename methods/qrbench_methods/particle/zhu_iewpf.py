@@ -97,6 +97,24 @@ class ZhuIewpf(Method):
         )
 
 
+class ZhuIewpfPublished(ZhuIewpf):
+    """H Q Hᵀ as the plain time mean of C - R - 2V under an implicit equal-weights particle filter, with eq. 5
+    as printed.
+
+    Unlike `zhu-iewpf`, it keeps the early cycles, which ran on the first guess, and eq. 5's bias of (Q + R) /
+    (N - 1). The paper does not say which root it takes for α, so the rule of `zhu-iewpf` chooses.
+    """
+
+    name = "zhu-iewpf-published"
+    revision = 1
+    mark = "published"
+    core = False
+    tunable = {"branch": ("auto", "both", "lower")}
+
+    speed: float = 1.0
+    unbiased: bool = False
+
+
 def _suitable_branch(problem: Problem) -> str:
     if not problem.observe.constant:
         return "lower"

@@ -36,6 +36,8 @@ class Method:
     family: ClassVar[str] = "user"
     mark: ClassVar[str] = ""
     """Empty, "published" (the paper's algorithm and defaults), "improved" or "ours". Not inherited."""
+    no_published_form: ClassVar[str] = ""
+    """Why an improved method has no NAME-published beside it. Not inherited."""
     estimates: ClassVar[tuple[str, ...]] = ("Q", "R")
     """Of "Q", "R", "inflation" and "relaxation"."""
     online: ClassVar[bool] = False
@@ -82,6 +84,8 @@ class Method:
             cls.name = ""
         if "mark" not in vars(cls):
             cls.mark = "ours" if cls.__module__.startswith("qrbench_methods.ours.") else ""
+        if "no_published_form" not in vars(cls):
+            cls.no_published_form = ""
         if "trusts_spread" not in vars(cls) and cls.family in ("likelihood", "bayesian"):
             cls.trusts_spread = "Q" in cls.estimates
         if "revision" not in vars(cls) and isinstance(cls.revision, int):
