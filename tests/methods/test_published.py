@@ -133,6 +133,13 @@ def test_a_regression_on_the_members_finds_linear_operators_given_as_functions(n
     assert gap(run(name, hidden), expected.Q, expected.R) < 1e-4
 
 
+@pytest.mark.parametrize(("members", "regressed"), [(7, False), (8, True)])
+def test_too_few_members_are_not_regressed_on(members, regressed):
+    problem = lorenz(60, filter="enkf", members=members)
+    improved = run("zhen-harlim", problem)
+    assert (gap(run("zhen-harlim-published", problem), improved.Q, improved.R) > 0) == regressed
+
+
 def steady_als(problem, window):
     """A diagonal Q and a full R, from the innovations at the first guess's steady gain."""
     Q0, R0 = problem.Q0.dense(), problem.R0.dense()

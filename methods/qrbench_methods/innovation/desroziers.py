@@ -89,7 +89,7 @@ class DesroziersPublished(Desroziers):
     revision = 1
     mark = "published"
     core = False
-    tunable = {"patience": (30.0, 100.0, 300.0, 1000.0)}
+    tunable = {"patience": (30.0, 100.0, 300.0, 1000.0)}  # type: ignore[dict-item]
 
     speed: float | None = 1e12
     guard: bool = False

@@ -10,28 +10,34 @@ _RIDGE = 1e-8
 
 
 class Regression(Struct):
-    """Of a linear operator, or under a Kalman filter, the tangent linear is the regression already."""
+    """The tangent linear stays for a linear operator, under a Kalman filter, and with too few members.
+
+    With hardly more members than variables, the fit takes the operator's curvature for slope. On Lorenz-96,
+    M is then off by several times its size, and Q and R collapse.
+    """
 
     model: bool
     sensors: bool
+    fewest_members: int
     gram: Symmetric
 
     def __init__(self, problem: Problem, wanted: bool) -> None:
         self.model, self.sensors = wanted and not problem.model.linear, wanted and not problem.observe.linear
+        self.fewest_members = problem.n + max(problem.n // 4, 5)
         self.gram = linalg.zeros(problem.n * wanted)
 
 
 @inline
 def regress_model(f: Filter, r: Regression) -> None:
     """Between `advance` and `perturb`."""
-    if r.model and f.ensemble and not f.fresh[f.time]:
+    if r.model and f.members.shape[1] >= r.fewest_members and not f.fresh[f.time]:
         regress(f.previous, f.members, r.gram, f.M)
 
 
 @inline
 def regress_sensors(f: Filter, r: Regression) -> None:
     """Between `measure` and `analyse`."""
-    if r.sensors and f.ensemble:
+    if r.sensors and f.members.shape[1] >= r.fewest_members:
         regress(f.members, f.Y, r.gram, f.H)
 
 

@@ -139,8 +139,9 @@ class BerrySauerPublished(BerrySauer):
     constant rate.
 
     Unlike `berry-sauer`, it solves eq. 13 in each cycle alone, and under an ensemble M and H are regressions
-    on the members (eq. 5). Where those span too little, the tangent linear fills in; its cost is counted
-    throughout. A weak ridge keeps each cycle's fit finite.
+    on the members (eq. 5). A regression needs a quarter more members than variables, and at least five more.
+    With fewer, the tangent linear stands in; its cost is counted throughout. A weak ridge keeps each cycle's
+    fit finite.
 
     The source leaves the rate to the system; its 5e-5 for Lorenz-96 needs far longer records than these. Here
     the record is `spans` smoothing times long, each of at least `patience` cycles, and the huge `speed` holds

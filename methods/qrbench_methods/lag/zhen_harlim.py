@@ -53,9 +53,10 @@ class ZhenHarlimPublished(ZhenHarlim):
     """Fits Q and R to the means of all lagged innovation products so far, with M and H regressed on the
     ensemble.
 
-    Unlike `zhen-harlim`, it never forgets; on a linear problem that does not drift, the two are one. Where
-    the members span too little, the tangent linear fills in; its cost is counted throughout. The paper's lags
-    and relaxation time could not be checked.
+    Unlike `zhen-harlim`, it never forgets; on a linear problem that does not drift, the two are one. A
+    regression needs a quarter more members than variables, and at least five more. With fewer, the tangent
+    linear stands in; its cost is counted throughout. The paper's lags and relaxation time could not be
+    checked.
     """
 
     name = "zhen-harlim-published"

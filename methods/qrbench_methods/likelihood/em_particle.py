@@ -122,7 +122,7 @@ class EmParticlePublished(EmParticle):
     name = "em-particle-published"
     revision = 1
     mark = "published"
-    tunable = {"members": (16, 32, 64, 128)}
+    tunable = {"members": (16, 32, 64, 128)}  # type: ignore[dict-item]
 
     members: int = 32
     proposal: Literal["auto", "bootstrap", "optimal"] = "bootstrap"

@@ -109,7 +109,7 @@ class ZhuIewpfPublished(ZhuIewpf):
     revision = 1
     mark = "published"
     core = False
-    tunable = {"branch": ("auto", "both", "lower")}
+    tunable = {"branch": ("auto", "both", "lower")}  # type: ignore[dict-item]
 
     speed: float = 1.0
     unbiased: bool = False
