@@ -80,5 +80,6 @@ def test_a_name_gets_its_full_description():
     text = " ".join(listed("methods", "em-*", "als").stdout.split())
     for name in ("em-fast", "em-enks", "als"):
         assert " ".join(qrbench.methods()[name].__doc__.split()) in text
+    assert qrbench.methods()["dee"].no_published_form in " ".join(listed("methods", "dee").stdout.split())
     assert "members = 10" in listed("scenarios", "l96-small-ensemble").stdout
     assert listed("methods", "em-fats").exit_code != 0

@@ -104,6 +104,7 @@ def method_text(about: Mapping[str, Any]) -> str:
         "Source": about["source"],
         "Source read in full": "" if not about["source"] else "yes" if about["source_read"] else "no",
         "Checked against": about["source_checked"],
+        "No published form": about["no_published_form"],
     }
     return _text(about["name"], [about["summary"], *about["remarks"].split("\n\n")], lines)
 

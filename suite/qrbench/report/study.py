@@ -36,7 +36,10 @@ from qrbench.toolkit.registry import methods
 GROUPS = ("drawn", "linear", "lorenz63", "lorenz96", "nonlinear", "broken-assumptions", "large")
 # A score on a smaller share of the scenarios, or of their runs, is no match for the others'.
 LEAST_COVERED = 0.75
-PROSE = ("summary", "remarks", "source", "source_read", "source_checked", "needs", "tangent", "cost")
+PROSE = (
+    *("summary", "remarks", "source", "source_read", "source_checked"),
+    *("no_published_form", "needs", "tangent", "cost"),
+)
 
 
 class Study:

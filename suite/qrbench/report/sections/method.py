@@ -120,6 +120,7 @@ def _card(study: Study, name: str) -> dict[str, Line]:
         "Cost": about.get("cost"),
         "Source": about.get("source"),
         "Checked against": about.get("source_checked"),
+        "No published form": about.get("no_published_form"),
     }
     card = {label: prose(text or "") for label, text in texts.items()}
     if mark != "ours" and _built_in(study, name):

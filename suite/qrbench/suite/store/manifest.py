@@ -184,6 +184,7 @@ def describe_method(method: "Method") -> dict[str, Any]:
         "source",
         "source_read",
         "source_checked",
+        "no_published_form",
         "needs",
         "tangent",
         "cost",
