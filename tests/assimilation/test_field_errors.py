@@ -69,6 +69,8 @@ def test_each_method_takes_fields_as_their_entries_or_is_skipped(name):
         assert found.Q.operator
         if name == "ml-grid":  # one factor on the variances, and one on the lengths
             assert 0.5 < parameters[0] < 2 and 1.1 < parameters[2] < 2.2
+        elif name == "ml-grid-published":  # the same, on a grid that three axes make coarse
+            assert parameters[0] == parameters[1] and 0.3 < parameters[0] < 3.3 and 1 < parameters[2] < 3.3
         else:
             assert_allclose(parameters, THETA, 0.3)
     elif name not in ("oracle", "ideal"):
