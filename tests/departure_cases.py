@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from qrbench import InputError
+from qrbench.files.departures import find_sources, read_departures
 
 TYPES = {66: "WIND", 4: "GPS", 9: "NEVER_USED"}
 COPIES = ["observation", "prior ensemble member     1", "posterior ensemble mean", "prior ensemble mean"]
@@ -30,6 +31,11 @@ def refused(code=None):
     with pytest.raises(InputError) as raised:
         yield
     assert code in (None, raised.value.code), raised.value
+
+
+def read(data, wanted=()):
+    batches = [found for _, found in read_departures(find_sources(data), wanted)]
+    return pd.concat([found.rows.assign(unused=list(found.unused)) for found in batches], ignore_index=True)
 
 
 def _links(records):

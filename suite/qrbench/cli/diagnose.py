@@ -15,10 +15,12 @@ from qrbench.text import printable
 def command(
     files: Annotated[
         list[str],
-        typer.Argument(metavar="FILE...", help="DART, ODB-2, IODA, or tables with a column omb. Globs work."),
+        typer.Argument(
+            metavar="FILE...", help="DART, ODB-2, IODA, GSI, or tables with a column omb. Globs work."
+        ),
     ],
     by: Annotated[
-        list[str] | None, _option("COLUMN|none", "Group the rows by this.  [default: type]")
+        list[str] | None, _option("COLUMN|none", "Group the rows by this.  [default: type and channel]")
     ] = None,
     start: Annotated[str | None, _option("TIME", "Leave out earlier rows.", "--from")] = None,
     end: Annotated[str | None, _option("TIME", "Leave out later rows.", "--to")] = None,

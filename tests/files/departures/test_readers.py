@@ -6,16 +6,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from departure_cases import COPIES, RECORDS, dart_binary, dart_text, refused, write_ioda
+from departure_cases import COPIES, RECORDS, dart_binary, dart_text, read, refused, write_ioda
 from qrbench import InputError
-from qrbench.files.departures import batch, find_sources, read_departures
+from qrbench.files.departures import batch, find_sources
 
 NAN = np.nan
-
-
-def read(data, wanted=()):
-    batches = [found for _, found in read_departures(find_sources(data), wanted)]
-    return pd.concat([found.rows.assign(unused=list(found.unused)) for found in batches], ignore_index=True)
 
 
 @pytest.fixture
@@ -134,6 +129,7 @@ def test_odb_has_bit_fields_frames_and_integer_times(tmp_path):
     assert list(rows["statid"][:3]) == ["A", "A", "B"] and rows["type"][5] == "reportype 1007 varno 2"
     assert [str(time)[11:] for time in rows["time"][:3]] == ["00:00:05", "00:01:30", "23:59:59"]
     assert set(rows["cycle"]) == {pd.Timestamp("2010-12-22")}
+    assert list(read(path, ["location"])["location"][:3]) == ["A", "A", "B"]
     path.write_bytes(content[:-3])
     with refused("damaged"):
         read(path)
@@ -148,11 +144,11 @@ def test_ioda_radiances_come_in_slices(tmp_path, monkeypatch):
         "ObsError": np.full((3, 2), 9.0),
         "EffectiveError0": np.ones((3, 2)),
     }
-    groups |= {"EffectiveQC0": [[0, 1], [0, 0], [0, 0]], "EffectiveQC1": [[0, 19], [0, 19], [0, 0]]}
+    groups |= {"EffectiveQC0": [[0, 1], [0, 0], [0, 0]], "EffectiveQC1": [[0, 16], [0, 16], [0, 0]]}
     groups |= {"MetaData/latitude": [10.0, 20.0, 30.0], "MetaData/station": ["a ", "b", "c"]}
     rows = read(write_ioda(tmp_path / "x", groups, channels=[7, 16]), ["station"])
     assert_allclose(rows["oma"], [0.5, 1, NAN, 2, 2.5, NAN])
-    assert list(rows["unused"]) == ["", "EffectiveQC 1", "", "EffectiveQC 19", "", ""]
+    assert list(rows["unused"]) == ["", "EffectiveQC 1, passive", "", "EffectiveQC 16, thinned", "", ""]
     assert rows.iloc[4][["channel", "location", "lat", "error", "station"]].tolist() == [7, 2, 30, 1, "c"]
     assert rows["time"][5] == pd.Timestamp("2020-01-01 00:00:02") and rows["cycle"].nunique() == 1
 
@@ -160,7 +156,7 @@ def test_ioda_radiances_come_in_slices(tmp_path, monkeypatch):
 def test_ioda_without_departures_has_them_from_hofx(tmp_path):
     groups = {"ObsValue": [5.0, 6.0], "hofx0": [1.0, 1.0], "hofx2": [3.0, 3.0], "hofx10": [4.0, 4.0]}
     assert_allclose(read(write_ioda(tmp_path / "x", groups))[["omb", "oma"]], [[4, 1], [5, 2]])
-    with pytest.raises(InputError):
+    with refused("no-departures"):
         read(write_ioda(tmp_path / "x", {"ObsValue": [5.0]}))
 
 
@@ -174,7 +170,7 @@ def test_a_plain_table_in_netcdf(tmp_path, form):
         made.createVariable("omb", "f8", ("time", "channel"))[:] = np.arange(6).reshape(3, 2)
     assert read(path).iloc[3][["omb", "channel", "time"]].tolist() == [3, 9, pd.Timestamp("2001-02-03 06:00")]
     path.write_bytes(path.read_bytes()[:-8])
-    with pytest.raises(InputError):
+    with refused("damaged"):
         read(path)
 
 
@@ -194,7 +190,7 @@ def test_a_plain_table_is_read_as_observations_are(file):
         (b"omb,used\n1,7\n", "bad-used"),
         (b"type,omb\nwind,1\nwind,2\nmean sea level,3\nwind,1\n", "rows-below-table"),
         (b"omb\n1\n2\n0.5\n-999\n", None),
-        (b"\x89HDF\r\n\x1a\n" + bytes(99), None),
+        (b"\x89HDF\r\n\x1a\n" + bytes(99), "damaged"),
     ],
 )
 def test_other_files_are_refused(file, content, code):

@@ -71,9 +71,8 @@ def test_instruments_that_share_a_type_are_not_pooled_in_silence(tmp_path):
 
 def test_the_folder_has_a_page_and_the_matrix_as_jedi_reads_it(command):
     ROWS.assign(x=ROWS["location"]).to_csv("rows.csv", index=False)
-    assert (
-        command("rows.csv", "--condition", "5", "--recondition", "minimum-eigenvalue", "--out", "out")[0] == 0
-    )
+    flags = ["--by", "type", "--condition", "5", "--recondition", "minimum-eigenvalue", "--out", "out"]
+    assert command("rows.csv", *flags)[0] == 0
     (path,) = Path("out/matrices").glob("*.nc")
     with netCDF4.Dataset(path) as file:
         assert file.data_model == "NETCDF4" and set(file.variables) == {"channels", "obserror_correlations"}

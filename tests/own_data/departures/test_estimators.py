@@ -89,7 +89,7 @@ def test_files_and_slices_add_up_to_the_whole(tmp_path, monkeypatch):
     assert_allclose(streamed.matrices[0]["R"], whole.matrices[0]["R"], rtol=1e-5)
     assert_allclose(*([g["omb_rms"] for g in result.groups] for result in (streamed, whole)), rtol=1e-5)
     assert len(streamed.by_time) == 12 * 4 and not streamed.warnings
-    chosen = diagnose(tmp_path / "*.nc", start="2020-01-02", end="20200103")
+    chosen = diagnose(tmp_path / "*.nc", "type", start="2020-01-02", end="20200103")
     assert chosen.groups[0]["count"] == 2 * 80
 
 

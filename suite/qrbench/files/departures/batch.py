@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from qrbench.errors import InputError, unknown_name
+from qrbench.errors import Coded, InputError, unknown_name
 from qrbench.files.observations.table import name_key
 
 BATCH_ROWS = 250_000
@@ -28,8 +28,28 @@ class Batch:
     unused: pd.Categorical
     ring: bool = False  # x is on a circle of length 1
     notes: list[str] = field(default_factory=list)
-    vague_types: bool = (
-        False  # unlike instruments may share a type, and only the files' names tell them apart
+    warnings: list[str] = field(default_factory=list)
+    # Unlike instruments may share a type, and only the files' names tell them apart.
+    vague_types: bool = False
+
+
+def empty(source: str) -> Batch:
+    note = Coded("empty-file", f"{source} has no observations.")
+    return Batch(source, pd.DataFrame(), all_used(0), notes=[note])
+
+
+def joined(pieces: Sequence[Batch], cycle: np.datetime64 | None, vague_types: bool = False) -> Batch:
+    """The rows of one file's quantities in one batch, so that those of one report can be paired."""
+    rows = pd.concat([piece.rows for piece in pieces], ignore_index=True)
+    if cycle is not None:
+        rows["cycle"] = cycle
+    return Batch(
+        pieces[0].source,
+        rows,
+        pd.api.types.union_categoricals([piece.unused for piece in pieces]),
+        notes=[note for piece in pieces for note in piece.notes],
+        warnings=[warning for piece in pieces for warning in piece.warnings],
+        vague_types=vague_types,
     )
 
 
@@ -43,6 +63,23 @@ def all_used(count: int) -> pd.Categorical:
     return pd.Categorical.from_codes(np.zeros(count, np.int8), pd.Index([""]))
 
 
+def flagged(name: str, flags: np.ndarray, good: int) -> pd.Categorical:
+    return named(flags, lambda flag: "" if flag == good else f"{name} {flag:g}")
+
+
+def unless(passes: np.ndarray, reason: str) -> pd.Categorical:
+    return named(passes, lambda passed: "" if passed else reason)
+
+
+def first_reason(verdicts: Sequence[pd.Categorical], count: int) -> pd.Categorical:
+    """For each row, the first verdict that is not ""."""
+    reasons = pd.Index(dict.fromkeys(["", *(reason for each in verdicts for reason in each.categories)]))
+    codes = np.zeros(count, int)
+    for verdict in verdicts:
+        codes = np.where(codes == 0, verdict.set_categories(reasons).codes, codes)
+    return pd.Categorical.from_codes(codes, reasons).remove_unused_categories()
+
+
 def single_cycle(times: np.ndarray) -> np.datetime64 | None:
     """The middle of a file's dates, if they are close enough to be the window of one analysis."""
     if times.dtype.kind != "M" or not len(times := times[~np.isnat(times)]):
@@ -53,6 +90,11 @@ def single_cycle(times: np.ndarray) -> np.datetime64 | None:
 
 def layers(levels: np.ndarray, thickness: float | np.ndarray) -> np.ndarray:
     return np.round(levels / thickness) * thickness
+
+
+def depth_layers(depths: np.ndarray) -> np.ndarray:
+    """Each is a fifth deeper than the last: soils go by centimetres, and oceans by kilometres."""
+    return np.round(1.2 ** np.round(np.log(np.abs(depths) + 0.01) / np.log(1.2)), 3)
 
 
 def find_column(source: str, name: str, own: Iterable[str]) -> str:

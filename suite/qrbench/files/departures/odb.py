@@ -45,6 +45,7 @@ class OdbReader:
         )
         assert process.stdin and process.stdout
         short_names = _NEEDED | {name.split("@")[0].lower() for name in wanted}
+        short_names |= {"statid"} if "location" in wanted else set()
         try:
             pickle.dump((str(path.resolve()), short_names, batch.BATCH_ROWS), process.stdin)
             process.stdin.flush()
@@ -88,6 +89,9 @@ def _batch(source: str, names: list[str], frame: pd.DataFrame, wanted: Sequence[
             rows[ours] = _times(v[day], v.get(clock, np.zeros(len(rows))))
     if "cycle" not in rows and "time" in rows and (cycle := batch.single_cycle(rows["time"].to_numpy())):
         rows["cycle"] = cycle
+    if "location" in wanted:  # seqno only numbers the reports
+        stations = [name for name in frame if name.split("@")[0].lower() == "statid"]
+        rows["location"] = frame[stations[0]].astype(str).str.strip() if stations else None
     for name in batch.extra(wanted):
         column = frame[batch.find_column(source, name, names)]
         rows[name] = column if column.dtype.kind in "biuf" else column.str.strip()

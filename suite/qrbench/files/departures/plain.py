@@ -34,7 +34,7 @@ def plain_batch(
     present = {name_key(name) for name in table.names}
     if "omb" not in present and not series:
         raise InputError(
-            f"{table.source}: this is not a DART, ODB-2 or IODA file, nor a table with a column 'omb'. "
+            f"{table.source}: this is not a DART, ODB-2, IODA or GSI file, nor a table with a column 'omb'. "
             "For three series, give --method triple-collocation.",
             code="no-departures",
         )
@@ -44,6 +44,7 @@ def plain_batch(
             "'mean sea level', put another column first.",
             code="rows-below-table",
         )
+    _drop_blank_rows(table)
     where = {
         name: table.find(name) for name in (*(n for n in batch.COLUMNS if n in present), *batch.extra(wanted))
     }
@@ -67,6 +68,18 @@ def plain_batch(
             mask_fill_values(table, column, np.where(unused == "", values, np.nan), missing)
         rows[name] = values
     return batch.Batch(table.source, rows, unused, notes=[f"{table.source}: {note}" for note in table.notes])
+
+
+def _drop_blank_rows(table: Table) -> None:
+    """Such as the rows of commas that a spreadsheet leaves at the end."""
+    if len(table.columns) < 2 or any(len(cells) != len(table.places) for cells in table.columns):
+        return
+    blank = np.arange(len(table.places))
+    for cells in sorted(table.columns, key=lambda cells: cells.dtype == object):
+        some = cells[blank]
+        blank = blank[[not cell.strip() for cell in some] if cells.dtype == object else pd.isna(some)]
+    if len(blank):
+        table.keep_rows(np.delete(np.arange(len(table.places)), blank))
 
 
 def spare_columns(names: Sequence[str]) -> list[str]:

@@ -8,18 +8,20 @@ import tempfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import pandas as pd
 
 from qrbench.errors import InputError
+from qrbench.files.departures import gsi, ioda
 from qrbench.files.departures.batch import Batch
 from qrbench.files.departures.dart import read_dart
-from qrbench.files.departures.netcdf import read_netcdf
+from qrbench.files.departures.netcdf import read_plain
 from qrbench.files.departures.odb import OdbReader
 from qrbench.files.departures.plain import frame_table, plain_batch, spare_columns
-from qrbench.files.netcdf import MARKS
+from qrbench.files.netcdf import MARKS, opened
 from qrbench.files.observations.sources import _read_file
 from qrbench.files.observations.table import ReadOptions
 
@@ -52,6 +54,7 @@ def read_departures(
 ) -> Iterator[tuple[int, Batch]]:
     """Each batch with its source's index. `wanted` and `series` name columns beyond the usual ones."""
     wanted, options = [*wanted, *series], options or ReadOptions()
+    netcdf = _NetcdfReader([item for item in sources if isinstance(item, Path)])
     with closing(OdbReader()) as odb:
         for index, item in enumerate(sources):
             if isinstance(item, pd.DataFrame):
@@ -64,10 +67,48 @@ def read_departures(
                 elif start.startswith(b"\xff\xffODA"):
                     batches = odb.read(source, path, wanted)
                 elif start.startswith(MARKS):
-                    batches = read_netcdf(source, path, wanted)
+                    batches = netcdf.read(item, path, wanted)
                 else:
                     batches = _plain(source, path, wanted, series, options)
                 yield from ((index, batch) for batch in batches)
+
+
+class _NetcdfReader:
+    """Knows all the files, as one analysis may be spread over several."""
+
+    def __init__(self, paths: list[Path]) -> None:
+        self._paths, self._twins = paths, gsi.twins(paths)
+
+    def read(self, item: Path, unpacked: Path, wanted: Sequence[str]) -> Iterator[Batch]:
+        source = str(item)
+        with opened(source, unpacked) as dataset:
+            if ioda.is_ioda(dataset):
+                yield from ioda.read_ioda(source, dataset, wanted, self._cycles.get(item))
+            elif not gsi.is_gsi(dataset):
+                yield from read_plain(source, dataset, wanted)
+            elif twin := self._twins.get(item):
+                with _unpacked(twin) as (path, _), opened(str(twin), path) as analysis:
+                    yield from gsi.read_gsi(source, dataset, analysis, wanted)
+            elif gsi.stage(item) == "ges":
+                yield from gsi.read_gsi(source, dataset, None, wanted)
+            elif item not in self._twins.values():
+                raise InputError(
+                    f"{source}: only its name tells whether a GSI file is of the background or the analysis. "
+                    "Give a file with `ges` in its name, and if you have it, the same with `anl`.",
+                    code="unpaired-files",
+                )
+
+    @cached_property
+    def _cycles(self) -> dict[Path, Any]:
+        windows = {}
+        for item in self._paths if len(self._paths) > 1 else []:
+            with suppress(InputError):  # which is raised when the file's turn comes
+                if item.is_file():
+                    with _unpacked(item) as (path, start):
+                        if start.startswith(MARKS):
+                            with opened(str(item), path) as dataset:
+                                windows[item] = ioda.window(dataset)
+        return ioda.shared_cycles({item: ends for item, ends in windows.items() if ends})
 
 
 def find_series(item: Source, options: ReadOptions) -> list[str]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import fdtrc
 
+from qrbench.files.departures import GROSS_ERRORS
 from qrbench.own_data.departures.sums import GroupSums
 
 ADVICE = {
@@ -95,7 +96,7 @@ def _truncated(
     """Not every format says why it left a row out, but rows cut from the tails have large departures."""
     square = group["omb_rms"] ** 2
     tails = {why: x for why, x in rejected.items() if x[0] and ("outlier" in why or x[1] > 4 * square * x[0])}
-    if tails:
+    if tails := {why: x for why, x in tails.items() if why not in GROSS_ERRORS}:
         count, total = np.sum(list(tails.values()), axis=0)
         rms = np.sqrt((total + square * group["count"]) / (count + group["count"]))
         found = f"with the {count:,.0f} left out ({'; '.join(tails)}) the RMS of omb is {rms:.4g}"

@@ -52,7 +52,8 @@ def diagnose(
     The arguments are the flags of `qrbench diagnose`, with `start` and `end` for --from and --to.
     `log` is called with lines of progress.
     """
-    by = [_column(name) for name in _listed(by, "by") or ["type"] if name.lower() != "none"]
+    chosen = _listed(by, "by")
+    by = [_column(name) for name in chosen or ["type", "channel"] if name.lower() != "none"]
     series = [_column(name) for name in _listed(series, "series")]
     asked, kept = (
         [choice(name, "method", METHODS) for name in _listed(method, "method")],
@@ -76,7 +77,7 @@ def diagnose(
     said = time.monotonic()
     with np.errstate(all="ignore"), threadpool_limits(1):
         for file, batch in read_departures(sources, by, series, options):
-            if len(batch.rows) and len(rows := selection(batch, file)):
+            if len(rows := selection(batch, file)):
                 totals.add(rows)
                 neighbours.add(rows, batch.ring)
                 if DESROZIERS in methods:
@@ -84,6 +85,8 @@ def diagnose(
             if log and time.monotonic() - said > _SECONDS_BETWEEN_LINES:
                 log(f"Read {selection.read:,} rows; file {file + 1:,} of {len(sources):,}.")
                 said = time.monotonic()
+        if not chosen and "channel" not in selection.columns:
+            selection.by = by = ["type"]
         found = dict(totals.groups())
         left_out = _left_out(selection, bool(found), sources)
         estimator = Estimator(methods, bool(asked), series, remove_means, len(found))
@@ -91,7 +94,7 @@ def diagnose(
         groups = list(_groups(selection, found, neighbours, estimator, remarks))
         matrices = list(products.matrices(condition, recondition, remove_means))
         by_time = _by_time(found, selection)
-    warnings = [*remarks.warnings(), *products.warnings, *remarks.skipped(asked)]
+    warnings = [*selection.warnings, *remarks.warnings(), *products.warnings, *remarks.skipped(asked)]
     if condition is not None and not matrices:
         warnings.append(
             Coded(

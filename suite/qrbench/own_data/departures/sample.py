@@ -59,6 +59,14 @@ class Sample:
         return int(np.clip(_ROWS // groups, min(_LEAST_A_GROUP, 5 * _ROWS // groups), _MOST_A_GROUP))
 
 
+def on_sphere(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """Degrees as points in three dimensions, in km."""
+    lat, lon = np.radians(lat), np.radians(lon)
+    return _EARTH_RADIUS * np.column_stack(
+        [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    )
+
+
 def space_of(rows: pd.DataFrame) -> str:
     return list(UNITS)[rows["space"].iloc[0]]
 
@@ -69,13 +77,7 @@ def patches(rows: pd.DataFrame, size: int) -> list[Patch]:
     rows = rows[rows["space"] == rows["space"].iloc[0]].sort_values("when", kind="stable")
     # A station that reports twice in a cycle repeats much of its error.
     rows = rows.iloc[combinations(rows, [*_ALIKE, "x", "lat", "lon"])[1]]
-    if space == "sphere":
-        lat, lon = np.radians(rows[["lat", "lon"]].to_numpy().T)
-        points = _EARTH_RADIUS * np.column_stack(
-            [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-        )
-    else:
-        points = rows[["x"]].to_numpy()
+    points = on_sphere(*rows[["lat", "lon"]].to_numpy().T) if space == "sphere" else rows[["x"]].to_numpy()
     sets = rows.groupby(combinations(rows, _ALIKE)[0]).indices.values()
     parts = [part for these in sets if len(these) > 1 for part in _halves(points, these, size)]
     if not parts:

@@ -70,6 +70,7 @@ class Selection:
         self.by, self._limits, self._step, self._keep, self._needed = by, (start, end), cycle, keep, needed
         self.groups, self.read, self.assimilated = Labels(), 0, False
         self.notes: dict[str, None] = {}
+        self.warnings: dict[str, None] = {}
         self.kind: str | None = None  # of the times: dates, numbers or none
         self.left_out: defaultdict[int, Counter[str]] = defaultdict(Counter)
         # The count and the sum of squares of the departures that the system left out, by group and reason.
@@ -82,9 +83,12 @@ class Selection:
 
     def __call__(self, batch: Batch, file: int) -> pd.DataFrame:
         rows = batch.rows
+        self.notes |= dict.fromkeys(batch.notes)
+        self.warnings |= dict.fromkeys(batch.warnings)
+        if not len(rows):
+            return rows
         self.read += len(rows)
         self.assimilated |= "" in batch.unused
-        self.notes |= dict.fromkeys(batch.notes)
         for name in self._needed:
             if name not in rows or rows[name].dtype.kind not in "fiu":
                 raise InputError(f"{batch.source}: there is no column of numbers named {name!r}.")
