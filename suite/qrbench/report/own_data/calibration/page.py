@@ -1,0 +1,77 @@
+"""The page of a calibration: does the twin now look like the real run?"""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from qrbench.estimation.twins.search import Match
+from qrbench.own_data.calibration import outcome
+from qrbench.report.document import INDEX, Block, Figure, Heading, Page, Paragraph, table
+from qrbench.report.own_data.calibration import figures
+from qrbench.report.own_data.departures.page import _shown
+
+_UNITS = {
+    "flat": "in units of x",
+    "sphere": "in km, positive to the east",
+    "labels": "(there are no positions)",
+}
+
+
+def statistics_table(match: Match) -> pd.DataFrame:
+    """Each mean product in the real run and in the twins, before and after. `stderr` is the real one's."""
+    layout = match.statistics
+    columns = {"first": layout.types[layout.first], "second": layout.types[layout.second]}
+    columns |= {"lag": layout.lag, "distance": layout.distance}
+    return pd.concat(
+        pd.DataFrame(
+            {"stage": stage, **columns, "real": real.mean(axis=0), "twin": twin.mean(axis=0)}
+            | {"stderr": real.std(axis=0, ddof=1) / np.sqrt(len(real))}
+        )
+        for stage, (_, real, twin) in (("before", match.before), ("after", match.after))
+    )
+
+
+def calibration_page(result: outcome.Calibrated, match: Match) -> Page:
+    blocks: list[Block] = [Paragraph(" ".join([outcome.headline(result), *result.notes]))]
+    blocks += [Paragraph(warning, caveat=True) for warning in result.warnings]
+    caption = "The standard errors count the noise of the real run and of the twins."
+    blocks += [Heading("Values"), table("parameters", "Parameters", outcome.parameter_lines(result), caption)]
+
+    statistics = statistics_table(match)
+    at_once = statistics[statistics["lag"] == 0]
+    pairs = list(dict.fromkeys(zip(at_once["first"], at_once["second"])))
+    pairs.sort(key=lambda pair: pair[0] != pair[1])
+    caption = (
+        "Mean products of observation minus background, by the lag in cycles and the signed distance. "
+        f"Before, the filter and the twin have {_values(match.before.filter)}. After, the "
+        f"filter has {_values(match.after.filter)}, and the twin the values found. Bars are two standard "
+        f"errors of the real run{_shown(len(pairs), figures.MOST_PAIRS)}. statistics.csv has all the numbers."
+    )
+    unit = _UNITS[match.statistics.space]
+    draw = partial(figures.statistics_figure, statistics, pairs[: figures.MOST_PAIRS], unit)
+    blocks += [Heading("Real and twin"), Figure("statistics", "The real run and its twin", caption, draw)]
+
+    guesses = {name: guess for name, (guess, _) in result._guesses.items()}
+    draw = partial(figures.rounds_figure, guesses, result.rounds)
+    lines = [
+        {"round": str(each["round"]), "runs so far": str(each["runs"])}
+        | {"in the filter": _values(each["filter"]), "estimate": _values(each["parameters"])}
+        for each in result.rounds
+    ]
+    blocks += [
+        Heading("Rounds"),
+        Figure(
+            "rounds",
+            "The estimate after each round",
+            "From the guess on. Bars are two standard errors.",
+            draw,
+        ),
+        table("rounds", "Rounds", lines),
+    ]
+    return Page(INDEX, "Calibration by twins", blocks)
+
+
+def _values(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
