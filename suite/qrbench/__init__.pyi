@@ -1,5 +1,7 @@
+from .api import Calibration as Calibration
 from .api import Diagnosis as Diagnosis
 from .api import Estimation as Estimation
+from .api import calibrate as calibrate
 from .api import diagnose as diagnose
 from .api import estimate as estimate
 from .assimilation.estimate import Estimate as Estimate

@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import ParamSpec, TypeVar
 
 from qrbench.own_data import estimating
+from qrbench.own_data.calibration import calibrating
+from qrbench.own_data.calibration import outcome as calibration
 from qrbench.own_data.departures import diagnosing
 from qrbench.own_data.departures import summary as departures_summary
 from qrbench.own_data.departures.outcome import Diagnosed
@@ -43,6 +45,19 @@ class Diagnosis(Diagnosed):
         return departures_summary.summary(self)
 
 
+class Calibration(calibration.Calibrated):
+    __doc__ = calibration.Calibrated.__doc__
+
+    def save(self, folder: str | os.PathLike[str]) -> Path:
+        """Write the values, the statistics and the page, whose path is returned."""
+        from qrbench.report.own_data.calibration.folder import write_folder  # a slow import
+
+        return write_folder(self, Path(folder))
+
+    def __str__(self) -> str:
+        return calibration.summary(self)
+
+
 def _returning(kind: type[T], function: Callable[P, object]) -> Callable[P, T]:
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -56,3 +71,4 @@ def _returning(kind: type[T], function: Callable[P, object]) -> Callable[P, T]:
 
 estimate = _returning(Estimation, estimating.estimate)
 diagnose = _returning(Diagnosis, diagnosing.diagnose)
+calibrate = _returning(Calibration, calibrating.calibrate)

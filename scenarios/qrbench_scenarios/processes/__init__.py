@@ -13,6 +13,7 @@ from qrbench_scenarios.processes.jump import Jump
 from qrbench_scenarios.processes.lorenz63 import Parametric
 from qrbench_scenarios.processes.lorenz96 import TwoScale, WrongForcing
 from qrbench_scenarios.processes.multiplicative import Multiplicative
+from qrbench_scenarios.processes.tendencies import PerturbedTendencies
 
 __all__ = [
     "Additive",
@@ -25,6 +26,7 @@ __all__ = [
     "Multiplicative",
     "Outliers",
     "Parametric",
+    "PerturbedTendencies",
     "TwoScale",
     "WrongForcing",
 ]

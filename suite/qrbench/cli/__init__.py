@@ -5,6 +5,7 @@ import sys
 import typer
 
 from qrbench.cli import (
+    calibrate,
     check,
     compare,
     diagnose,
@@ -38,6 +39,7 @@ app.command("list")(listing.command)
 app.command("reproduce")(reproduce.command)
 app.command("estimate")(estimate.command)
 app.command("diagnose")(diagnose.command)
+app.command("calibrate")(calibrate.command)
 app.command("check")(check.command)
 app.command("tune")(tune.command)
 app.command("export")(export.command)

@@ -76,3 +76,5 @@ from .steps import relax as relax
 from .steps import state_covariance as state_covariance
 from .steps import transposed_gain as transposed_gain
 from .steps import weigh as weigh
+from .twins import Departures as Departures
+from .twins import match_twins as match_twins
