@@ -45,7 +45,7 @@ _PARTS = (
         "Errors that are not as the filter assumes",
         """drawn-misspecified ar1-bias ar1-coloured ar1-cross-correlated ar1-drift ar1-heavy-tails linear-jump
         l96-bias l96-coloured l96-drift l96-outliers l96-r-high l96-r-low l96-sparse-misspecified-r
-        l96-two-scale l96-wrong-forcing""",
+        l96-sppt l96-two-scale l96-wrong-forcing""",
     ),
     _track("real", "Real records, scored by forecasts", "", "log_score"),
     _track("r-known", "R is right, as inflation methods assume", f"l96-1000 l96-q-missing {_DREANO}"),
