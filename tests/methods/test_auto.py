@@ -157,3 +157,11 @@ def test_where_both_smoothers_fail_the_filter_itself_is_tuned(replicate):
     auto, oracle = (run_cell(scenario, load_method(name), 1000, replicate) for name in ("auto", "oracle"))
     assert auto.row["crps"] < 1.08 * oracle.row["crps"]
     assert "tuned-to-filter" in codes(auto.details["warnings"])
+
+
+@pytest.mark.parametrize(("name", "replicate"), [("drawn-linear", 19), ("drawn-lorenz96", 12)])
+def test_a_q_that_the_data_hardly_show_neither_vanishes_nor_soars(name, replicate):
+    twin = qrbench.scenarios()[name].simulate(3000, replicate)
+    plan = Plan(twin.problem, 0)
+    found = plan.fitted("kalman" if twin.problem.linear else "probe", twin.problem, None, rough=False)
+    assert 0.15 < found.Q.values[0] / twin.Q.values[0] < 15

@@ -149,7 +149,8 @@ class Plan:
         if way == "em-fast":
             return EmFast(iterations=self.iterations, tol=self.tol).estimate(problem, rng)
         if way == "probe":
-            return Probe().estimate(problem if start is None else _starting(problem, start), rng)
+            found = Probe().estimate(problem if start is None else _starting(problem, start), rng)
+            return _off_zero(found, problem)
         scheme = "ekf" if way == "kalman" else problem.filter
         on = smoother(problem, self.seed, scheme, increments=True)
         if start is None or way in ("kalman", "ensemble"):
@@ -234,6 +235,21 @@ class Plan:
 
 def _untested(reason: str) -> Coded:
     return Coded("not-tested", f"Bias, memory, tails and drift were not tested, as {reason}.")
+
+
+def _off_zero(found: Estimate, problem: Problem) -> Estimate:
+    """Probes have no likelihood to shrink. A variance under its error rises to that, or to its guess."""
+    for letter in problem.unknown:
+        matrix, errors = getattr(found, letter), getattr(found, f"{letter}_stderr")
+        if errors is None or matrix.operator:
+            continue
+        least = np.minimum(errors.diagonal(), getattr(problem, f"{letter}0").diagonal())
+        if (lift := (least - matrix.diagonal()).clip(0)).any():
+            raised = Symmetric.of(matrix.sparse() + Symmetric.of(lift).sparse(), matrix.size)
+            setattr(found, letter, getattr(problem, f"{letter}_structure").project(raised))
+            text = f"The data cannot tell a variance of {letter} from zero, so it was raised."
+            found.warnings.append(Coded("shrunk", text))
+    return found
 
 
 def _starting(problem: Problem, start: Estimate) -> Problem:

@@ -25,9 +25,9 @@ from qrbench.numerics.covariance import Symmetric
 # The prior is Student's t on the logarithms of the eigenvalues of guess⁻¹ × matrix. These are its degrees
 # of freedom, and its scales for their mean and for each one's distance from that mean.
 _FREEDOM, _OF_SIZE, _OF_SHAPE = 4.0, 1.5, 1.0
-# In standard errors. An exact likelihood's maximum is what users compare with, so it stands unless it is at
-# zero. An approximate smoother's is moved from further out.
-_AT_ZERO, _NEAR_ZERO = 0.3, 2.0
+# In standard errors. An exact likelihood's maximum is what users compare with, so between the two it stands
+# if a likelihood-ratio test rejects zero at 5%: that takes this fall in log-likelihood.
+_AT_ZERO, _NEAR_ZERO, _LEAST_FALL = 0.3, 2.0, 1.35
 _PLAUSIBLE = 30.0  # standard errors
 _SHORT = 30  # observed values for each parameter
 _MOST_STEPS, _CLOSE = 15, 0.05
@@ -156,10 +156,24 @@ def _weak(newton: Newton, top: Point) -> list[str]:
     parameters, covariance, letters = newton.parameters, scaled_inverse(top.information), []
     short = np.isfinite(parameters.problem.observations).sum() < _SHORT * parameters.count
     for each in _directions(parameters, top.theta):
-        errors = np.sqrt((each.slopes * (covariance[each.span, each.span] @ each.slopes)).sum(axis=0).clip(0))
-        near_zero = errors * (_AT_ZERO if newton.smoother.exact else _NEAR_ZERO) > 1  # they are relative
+        moves = covariance[:, each.span] @ each.slopes
+        errors = np.sqrt((each.slopes * moves[each.span]).sum(axis=0).clip(0))  # relative ones
         # In a long record zero stands, as for a fixed season, unless the user has stated a plausible value.
         plausible = parameters.problem.stated & (errors * each.ratios * _PLAUSIBLE > 1)
-        if (near_zero & plausible | short & (errors * _AT_ZERO > 1)).any():
+        at_zero = errors * _AT_ZERO > 1
+        doubted = np.flatnonzero(plausible & (errors * _NEAR_ZERO > 1) | short & at_zero)
+        if not len(doubted):
+            continue
+        worst = doubted[errors[doubted].argmax()]
+        way_down = moves[:, worst] / errors[worst] ** 2
+        if at_zero[worst] or not newton.smoother.exact or _zero_fits_too(newton, top, way_down):
             letters.append(each.letter)
     return letters
+
+
+def _zero_fits_too(newton: Newton, top: Point, way_down: Vector) -> bool:
+    """A likelihood can fall far more steeply towards zero than its standard error says: the Nile's does."""
+    Q, R = newton.parameters.matrices(top.theta - 0.99 * way_down)
+    if newton.parameters.guesses or not (Q.is_semidefinite() and R.is_semidefinite()):
+        return False
+    return top.loglik - newton.smoother.loglik(Q, R) < _LEAST_FALL

@@ -83,6 +83,8 @@ def estimate(
             comparison = compare(methods, spec, data, holdout, seed, log, max_seconds)
         methods = [method for method in methods if method.name == comparison["method"].iloc[0]]
     chosen, problem = methods[0], spec.problem(data.values)
+    if isinstance(source, Translation):  # its Q and R are often the other package's defaults
+        problem = problem.replace(stated=False)
     for line in hints(source, problem, data):
         log(line)
     try:
