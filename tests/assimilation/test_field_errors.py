@@ -69,6 +69,9 @@ def test_each_method_takes_fields_as_their_entries_or_is_skipped(name):
         assert found.Q.operator
         if name == "ml-grid":  # one factor on the variances, and one on the lengths
             assert 0.5 < parameters[0] < 2 and 1.1 < parameters[2] < 2.2
+        elif name == "twin-calibration":  # which holds the correlation, and says that something is missing
+            assert_allclose(parameters[:4], THETA[:4], 0.3)
+            assert "twin-mismatch" in qrbench.codes(found.warnings)
         elif name == "ml-grid-published":  # the same, on a grid that three axes make coarse
             assert parameters[0] == parameters[1] and 0.3 < parameters[0] < 3.3 and 1 < parameters[2] < 3.3
         else:

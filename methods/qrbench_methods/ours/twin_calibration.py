@@ -146,6 +146,11 @@ def _departures(f: Filter, problem: Problem) -> Departures:
         return Departures(row, sensor + 1, np.zeros((len(row), 1)), omb, space="labels")
     labels = ScaleGroups(problem.R_structure, problem.R0).label
     types = 1 + labels[sensor] * (labels.max() < _MOST_EACH)
+    places, grid = np.arange(problem.p), getattr(problem.Q_structure, "grid", None)
+    if grid and len(grid.fields) > 1 and grid.size == problem.n and (H := problem.observe.matrix) is not None:
+        # A centre's files name the field that each sensor sees. Pooled, the fields could not be told apart.
+        fields, places = np.divmod(abs(H).argmax(axis=1), grid.points)
+        types = 1 + fields[sensor]
     if (where := problem.localisation) is None:
-        return Departures(row, types, sensor[:, None], omb)
+        return Departures(row, types, places[sensor, None], omb)
     return Departures(row, types, where.sensors[row % len(where.sensors), sensor], omb, where.periods)
