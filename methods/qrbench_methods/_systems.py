@@ -29,7 +29,8 @@ def wide_prior(problem: Problem) -> bool:
         return True
     if problem.n > LARGEST_DENSE or (prior.diagonal() < _WIDE_AT_SENSORS * Q).all():
         return False
-    squares = problem.standardised.observe.jacobian(problem.prior_mean) ** 2
+    first = int(np.isnan(problem.observations).all(axis=1).argmin())
+    squares = problem.standardised.observe.jacobian(problem.prior_mean, first) ** 2
     return bool((squares @ prior.diagonal() > _WIDE_AT_SENSORS * (squares @ Q + problem.R0.diagonal())).any())
 
 

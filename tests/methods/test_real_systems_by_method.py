@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import linear_cases
 import qrbench
 from linear_cases import simulate
 from qrbench import Diagonal, Linear, NotApplicableError
@@ -15,7 +16,7 @@ from skips import skipped
 
 STEPS = 160
 F, H = np.array([[0.8, 0.3], [-0.2, 0.7]]), np.array([[1.0, 0.2], [0.5, 1.0], [-1.0, 0.7]])
-METHODS = sorted(set(qrbench.methods()) - {"oracle", "ideal", "first-guess"})
+METHODS = sorted(name for name, kind in qrbench.methods().items() if kind.family != "baselines")
 # An equivalence holds at each iteration, so a few will do.
 SHORT = {"iterations": 3}
 STEADY = {"mehra", "six-step"}  # take no gaps
@@ -209,3 +210,8 @@ def test_a_very_wide_prior_changes_little(name):
     wide, usual = (qrbench.fit(loaded(name), problem.replace(prior_cov=v), 1) for v in (1e11, 10.0))
     for a, b in zip(pair(wide, problem), pair(usual, problem)):
         assert a.diagonal().mean() == pytest.approx(b.diagonal().mean(), rel=0.25)
+
+
+def test_a_wide_prior_does_not_bar_a_method_where_errors_are_stated():
+    problem = linear_cases.simulate(60, prior_cov=1e4, errors=np.linspace(1, 2, 120).reshape(60, 2))[0]
+    assert np.isfinite(qrbench.fit(qrbench.load_method("desroziers"), problem).R.diagonal()).all()
