@@ -180,6 +180,25 @@ ENTRIES = {
             "holdout": (0.3, BAD_NUMBER),
         },
     ),
+    "choose": (
+        qrbench.choose,
+        {
+            "observations": (np.sin(np.arange(50.0) ** 2), [np.ones((50, 2)), np.arange(6.0), []]),
+            "model": ({"model": {"F": 0.5}}, [3, {}]),
+            "method": (METHOD, ["text", 3, []]),
+            "test_share": (0.3, [*BAD_NUMBER, 0, 1]),
+            "ahead": (2, [*BAD_COUNT, 0]),
+            "max_seconds": (5, [*BAD_NUMBER, 0]),
+        },
+    ),
+    "assess": (
+        qrbench.assess,
+        {
+            "observations": (np.sin(np.arange(50.0) ** 2), [np.ones((50, 2)), []]),
+            "model": ({"model": {"F": 0.5}, "Q": {"initial": 1}, "R": {"initial": 1}}, [{"model": {"F": 1}}]),
+            "seed": (0, BAD_COUNT),
+        },
+    ),
     "diagnose": (
         qrbench.diagnose,
         {
@@ -367,7 +386,7 @@ NOTHING_TO_CHECK = {
 # These take no numbers, or only names, counts and folders; the tests of their commands give them bad ones.
 ELSEWHERE = {
     *("DivergedError", "InputError", "NotApplicableError", "methods", "scenarios", "Coded", "codes"),
-    *("Diagnosis", "Estimation", "Results", "States", "ErrorProcess", "Truth"),
+    *("Diagnosis", "Choice", "Assessment", "Estimation", "Results", "States", "ErrorProcess", "Truth"),
     *("compare", "export", "leaderboard", "load_results", "merge", "run", "score", "write_report"),
 }
 

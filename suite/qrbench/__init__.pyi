@@ -1,7 +1,11 @@
+from .api import Assessment as Assessment
 from .api import Calibration as Calibration
+from .api import Choice as Choice
 from .api import Diagnosis as Diagnosis
 from .api import Estimation as Estimation
+from .api import assess as assess
 from .api import calibrate as calibrate
+from .api import choose as choose
 from .api import diagnose as diagnose
 from .api import estimate as estimate
 from .assimilation.estimate import Estimate as Estimate

@@ -6,9 +6,10 @@ from functools import wraps
 from pathlib import Path
 from typing import ParamSpec, TypeVar
 
-from qrbench.own_data import estimating
+from qrbench.own_data import assessing, choosing, estimating
 from qrbench.own_data.calibration import calibrating
 from qrbench.own_data.calibration import outcome as calibration
+from qrbench.own_data.choice_summary import assessment_summary, choice_summary
 from qrbench.own_data.departures import diagnosing
 from qrbench.own_data.departures import summary as departures_summary
 from qrbench.own_data.departures.outcome import Diagnosed
@@ -30,6 +31,32 @@ class Estimation(Findings):
 
     def __str__(self) -> str:
         return summary(self, self._problem)
+
+
+class Choice(choosing.Chosen):
+    __doc__ = choosing.Chosen.__doc__
+
+    def save(self, folder: str | os.PathLike[str]) -> Path:
+        """Write the scores, the estimates and the page, whose path is returned."""
+        from qrbench.report.own_data.choice import write_choice  # a slow import
+
+        return write_choice(self, Path(folder))
+
+    def __str__(self) -> str:
+        return choice_summary(self)
+
+
+class Assessment(assessing.Assessed):
+    __doc__ = assessing.Assessed.__doc__
+
+    def save(self, folder: str | os.PathLike[str]) -> Path:
+        """Write the checks and the diagnostic page, whose path is returned."""
+        from qrbench.report.own_data.choice import write_assessment  # a slow import
+
+        return write_assessment(self, Path(folder))
+
+    def __str__(self) -> str:
+        return assessment_summary(self)
 
 
 class Diagnosis(Diagnosed):
@@ -70,5 +97,7 @@ def _returning(kind: type[T], function: Callable[P, object]) -> Callable[P, T]:
 
 
 estimate = _returning(Estimation, estimating.estimate)
+choose = _returning(Choice, choosing.choose)
+assess = _returning(Assessment, assessing.assess)
 diagnose = _returning(Diagnosis, diagnosing.diagnose)
 calibrate = _returning(Calibration, calibrating.calibrate)

@@ -5,8 +5,10 @@ import sys
 import typer
 
 from qrbench.cli import (
+    assess,
     calibrate,
     check,
+    choose,
     compare,
     diagnose,
     estimate,
@@ -38,6 +40,8 @@ app.command("report")(report.command)
 app.command("list")(listing.command)
 app.command("reproduce")(reproduce.command)
 app.command("estimate")(estimate.command)
+app.command("choose")(choose.command)
+app.command("assess")(assess.command)
 app.command("diagnose")(diagnose.command)
 app.command("calibrate")(calibrate.command)
 app.command("check")(check.command)

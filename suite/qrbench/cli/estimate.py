@@ -4,41 +4,30 @@ import json
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-
+from qrbench.cli import own_data
+from qrbench.cli.own_data import option as _option
 from qrbench.cli.terminal import say
-from qrbench.errors import InputError
 from qrbench.text import printable
 
 
-def _option(metavar: str, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text)
-
-
 def command(
-    observations: Annotated[
-        Path, typer.Argument(metavar="OBSERVATIONS", help="Text, xlsx, .npy or NetCDF; a row a model step.")
-    ],
-    model: Annotated[
-        Path, _option("MODEL.toml", "The model. Python files that it names are run.", "--model")
-    ],
+    observations: own_data.Observations,
+    model: own_data.Model,
     method: Annotated[
         list[str] | None,
         _option("NAME|GLOB|FILE.py:Class", "Several are compared by held-out likelihood.  [default: auto]"),
     ] = None,
-    option: Annotated[
-        list[str] | None, _option("KEY=VALUE", "A setting such as iterations=50, or METHOD.KEY=VALUE.")
-    ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")] = False,
+    option: own_data.Settings = None,
+    as_json: own_data.AsJson = False,
     out: Annotated[Path | None, _option("DIR", "Write smoothed states and a diagnostic page here.")] = None,
-    seed: Annotated[int, _option("S", "The seed of all random numbers.")] = 0,
+    seed: own_data.Seed = 0,
     holdout: Annotated[float, _option("SHARE", "The share of rows held out to compare methods.")] = 0.25,
     max_seconds: Annotated[
         float | None,
         _option("S", "Stop fitting after this long, as Ctrl-C does, with the best estimate so far."),
     ] = None,
-    column: Annotated[list[str] | None, _option("NAME|N", "A sensor's column, in the order of H.")] = None,
-    time: Annotated[str | None, _option("NAME|N|none", "The time column.  [default: detected]")] = None,
+    column: own_data.Columns = None,
+    time: own_data.Time = None,
     time_step: Annotated[str | None, _option("STEP", "One model step, such as 0.5 or 6h.")] = None,
     time_format: Annotated[str | None, _option("FORMAT", "The dates' form, such as %d/%m/%Y.")] = None,
     missing: Annotated[list[str] | None, _option("VALUE", "A fill value or word for missing.")] = None,
@@ -52,9 +41,8 @@ def command(
     value: Annotated[str | None, _option("NAME|N", "In a long table, the column of their readings.")] = None,
 ) -> None:
     """Estimate Q and R from your own observations and model."""
-    settings = _parse_options(option or [])
-    if out is not None and out.exists() and not out.is_dir():
-        raise InputError(f"--out {out}: this is a file, not a folder.")
+    settings = own_data.settings(option)
+    own_data.check_folder(out)
 
     from qrbench.api import estimate
 
@@ -87,13 +75,3 @@ def command(
             say(remark)
     if out is not None:
         say(f"Diagnostics: {result.save(out)}")
-
-
-def _parse_options(options: list[str]) -> dict[str, str]:
-    settings = {}
-    for option in options:
-        key, _, value = (part.strip() for part in option.partition("="))
-        if not key or not value:
-            raise InputError(f"--option {option}: expected KEY=VALUE, such as iterations=50.")
-        settings[key] = value
-    return settings

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from qrbench.assimilation.estimate import Estimate, pair
-from qrbench.assimilation.smoothers import KalmanSmoother, Smoothed, smooth, with_proper_prior
+from qrbench.assimilation.smoothers import KalmanSmoother, Smoothed, is_tuned, smooth, with_proper_prior
 from qrbench.errors import Coded, NotApplicableError
 from qrbench.estimation.innovations import CLIP, InnovationCheck, check_sensors, rounding_step, standardise
 from qrbench.numerics.compiled import Matrix, Vector
@@ -117,7 +117,7 @@ def check_fit(problem: Problem, estimate: Estimate, seed: int = 0, labels: Label
     """Filter with the estimate, and test the innovations. `Estimate()` stands for the problem's Q0 and R0."""
     verdict, absurd = Verdict(), False
     smoothed = cache(lambda: smooth_with(estimate, problem, seed))
-    tuned = estimate.inflation is not None or estimate.relaxation is not None or problem.inflation != 1
+    tuned = is_tuned(problem, estimate.inflation, estimate.relaxation)
     plain, heavy = not (tuned or estimate.needed), bool(estimate.needed and estimate.needed.heavy)
     try:
         with np.errstate(all="ignore"):

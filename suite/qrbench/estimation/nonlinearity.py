@@ -10,10 +10,11 @@ from qrbench.numerics.compiled import Flags, Matrix
 from qrbench.numerics.covariance import Symmetric
 from qrbench.systems.operators import Affine, Function, Operator
 from qrbench.systems.operators.sensors import Sensors
+from qrbench.systems.operators.wrapping import innermost
 from qrbench.systems.problem import Problem
 
 _ROWS, _DRAWS = 300, 4
-_FEWEST_SLOW, _MOST_TANGENTS = 1000, 30  # rows, and variables
+_FEWEST_SLOW, _MOST_TANGENTS = 200, 30  # rows, and variables
 _AT_ZERO = 0.01  # of an innovation's variance
 
 
@@ -91,7 +92,7 @@ def linearised(problem: Problem, estimate: Estimate, seed: int = 0) -> Problem:
     Q, R = pair(checks.instance(estimate, Estimate, "The estimate"), problem)
     model, sensors = problem.model, problem.observe
     observe = sensors.inner if isinstance(sensors, Sensors) else sensors
-    slow = isinstance(model, Function) or isinstance(observe, Function)
+    slow = any(isinstance(innermost(each), Function) for each in (model, observe))
     if not slow or problem.parameters or problem.steps < _FEWEST_SLOW or problem.n > _MOST_TANGENTS:
         return problem
     before = np.roll(smooth(problem, Q, R, seed).filtered.mean, 1, axis=0)

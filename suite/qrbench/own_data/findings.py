@@ -116,6 +116,18 @@ def labels_of(data: Observations) -> Labels:
     return Labels(lambda some: listed([data.names[i] for i in some]), row, clock)
 
 
+def narrow_intervals(estimate: Estimate) -> Iterator[Coded]:
+    """A filter averages away only the sensors' errors that do not persist."""
+    found, used = (each.kinds if each else () for each in (estimate.extension, estimate.needed))
+    if ignored := [kind for kind in ("sensor_bias", "R_memory") if kind in found and kind not in used]:
+        yield Coded(
+            "states-overconfident",
+            "The sensors' errors persist, and this Q and R take them to be white. So the states' intervals "
+            "will be too narrow, even where the forecasts' are right. To allow for that, write [extensions] "
+            f"{', '.join(f'{kind} = true' for kind in ignored)}.",
+        )
+
+
 def _shortfalls(method: str, estimate: Estimate, problem: Problem) -> Iterator[Coded]:
     """What the method did not do, unless it has said so itself."""
     said = codes(estimate.warnings)
@@ -151,7 +163,7 @@ def conclude(
         estimate = replace(estimate, extension=extension.replace(**zeros))
     verdict = check_fit(problem, estimate, seed, labels_of(data))
     warnings = [*warnings, *estimate.warnings, *_shortfalls(method, estimate, problem)]
-    warnings += [*data.doubts, *verdict.warnings]
+    warnings += [*data.doubts, *verdict.warnings, *narrow_intervals(estimate)]
     notes, said = [*estimate.notes, *verdict.notes], codes(warnings)
     if problem.sequential is not problem:
         notes.append(f"The states and the log-likelihood are those of {problem.filter}.")

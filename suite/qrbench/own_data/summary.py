@@ -11,6 +11,10 @@ from qrbench.systems.problem import Problem
 
 Line = dict[str, str]
 _MOST_ENTRIES, _MOST_EXTENDED = 21, 6
+MEANING = (
+    "No model of real data is exact. With a wrong model, Q and R are the values that make this filter "
+    "forecast best, not physical constants: they absorb what the model misses, and change when it does."
+)
 
 
 def headline(result: Findings) -> str:

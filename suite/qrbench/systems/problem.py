@@ -52,6 +52,7 @@ class Problem:
     R is scaled. A sensor with one of `periods` gives angles. Where the label in `runs` changes, the state
     starts from the prior again. The `stationary` variables (True: all that are stable) start from their
     stationary distribution and the others diffuse. What is given by row may have rows to spare at the end.
+    The observations of `logged` sensors are logarithms, but likelihoods are those of the values themselves.
     """
 
     model: Operator
@@ -79,6 +80,7 @@ class Problem:
     budget: float | None = None
     extensions: Mapping[str, bool] | None = None
     stated: bool = True
+    logged: Flags | None = None
 
     def __post_init__(self) -> None:
         kinds = {"model": Operator, "observe": Operator, "Q_structure": Structure, "R_structure": Structure}
@@ -147,6 +149,10 @@ class Problem:
                     f"periods needs {self.p} numbers, with 0 where a sensor gives no angle.", code="bad-value"
                 )
             object.__setattr__(self, "periods", periods if periods.any() else None)
+        if self.logged is not None:
+            object.__setattr__(self, "logged", np.asarray(self.logged))
+            if self.logged.dtype != bool or self.logged.shape != (self.p,):
+                raise InputError(f"logged needs True or False for each of the {self.p} sensors.")
         if self.parameters is not None:
             checks.instance(self.parameters, Unknowns, "parameters")
         for name, span in spans.items():
@@ -190,7 +196,7 @@ class Problem:
     def standardised(self) -> "Problem":
         """As filters and methods see it: values over their reported errors, and no angle to wrap."""
         if self.errors is None and self.periods is None:
-            return self
+            return self if self.logged is None else self.replace(logged=None)
         errors = np.empty((0, self.p))
         if self.errors is not None:
             errors = np.where(np.isnan(self.observations), 1.0, self.errors[: self.steps])
@@ -200,6 +206,7 @@ class Problem:
             observations=self.observations / errors if len(errors) else self.observations,
             errors=None,
             periods=None,
+            logged=None,
         )
 
     @cached_property
@@ -214,8 +221,16 @@ class Problem:
     def log_units(self) -> Vector:
         """By how much each row's log-likelihood is higher once it is standardised."""
         if self.errors is None:
+            return self.log_jacobian
+        errors = np.where(np.isnan(self.observations), 1.0, self.errors[: self.steps])
+        return self.log_jacobian + np.log(errors).sum(axis=1)
+
+    @property
+    def log_jacobian(self) -> Vector:
+        """The part of that which comes from taking logarithms: the density of log y is y times that of y."""
+        if self.logged is None:
             return np.zeros(self.steps)
-        return np.log(np.where(np.isnan(self.observations), 1.0, self.errors[: self.steps])).sum(axis=1)
+        return np.nansum(self.observations[:, self.logged], axis=1)
 
     @cached_property
     def fresh(self) -> Flags:

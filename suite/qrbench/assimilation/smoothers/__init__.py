@@ -73,12 +73,22 @@ def smooth(
     The variational schemes take errors to be white, whatever the `extension`.
     """
     if checks.instance(problem, Problem, "The problem").filter not in SCHEMES:
-        return smooth_variationally(with_proper_prior(problem), Q, R, rng, inflation, relaxation, start)
-    if extension is not None and (extension := checked_extension(extension, problem)).steady:
+        run = smooth_variationally(with_proper_prior(problem), Q, R, rng, inflation, relaxation, start)
+    elif extension is not None and (extension := checked_extension(extension, problem)).steady:
         (Q, R), start = problem.covariances(Q, R), checks.whole(start, "start", 0, problem.steps - 1)
         problem, rng = with_proper_prior(problem, Q, R), checks.generator(rng)
-        return smooth_extended(smooth, problem, Q, R, extension, rng, inflation, relaxation, start)
-    return smoother(problem, rng).smooth(Q, R, inflation=inflation, relaxation=relaxation, start=start)
+        run = smooth_extended(smooth, problem, Q, R, extension, rng, inflation, relaxation, start)
+    else:
+        if is_tuned(problem, inflation, relaxation) and not np.all(problem.stationary):
+            # The exact diffuse start solves for the first state as if no covariance had been rescaled.
+            problem = with_proper_prior(problem, *problem.covariances(Q, R))
+        run = smoother(problem, rng).smooth(Q, R, inflation=inflation, relaxation=relaxation, start=start)
+    return run.within_bounds(problem)
+
+
+def is_tuned(problem: Problem, inflation: float | Vector | None, relaxation: float | None) -> bool:
+    """Whether the reference filter rescales its covariances."""
+    return inflation is not None or relaxation is not None or problem.inflation != 1
 
 
 def extended(problem: Problem, Q: Symmetric, R: Symmetric, extension: Extension) -> Problem:

@@ -7,6 +7,7 @@ import numpy as np
 from qrbench.assimilation.estimate import States
 from qrbench.numerics.compiled import Matrix, Tensor, Vector
 from qrbench.numerics.covariance import Symmetric
+from qrbench.systems.operators.bounded import Bounded
 from qrbench.systems.problem import Problem
 
 
@@ -24,15 +25,26 @@ class Smoothed:
     def loglik(self) -> float:
         return float(self.step_loglik.sum())
 
+    def within_bounds(self, problem: Problem) -> "Smoothed":
+        """With its means clipped as the model clips a state, if that has bounds."""
+        if not isinstance(model := problem.model, Bounded):
+            return self
+        filtered, smoothed = (
+            States(mean.clip(model.lower, model.upper), variance)
+            for mean, variance in (self.filtered, self.smoothed)
+        )
+        return replace(self, filtered=filtered, smoothed=smoothed)
+
     def in_units_of(self, problem: Problem) -> "Smoothed":
         """From those of the standardised problem, whose last rows these are."""
-        if problem.errors is None:
+        if problem.errors is None and problem.logged is None:
             return self
         rows = slice(problem.steps - len(self.innovations), problem.steps)
+        errors = 1.0 if problem.errors is None else problem.errors[rows]
         return replace(
             self,
-            innovations=self.innovations * problem.errors[rows],
-            innovation_variance=self.innovation_variance * problem.errors[rows] ** 2,
+            innovations=self.innovations * errors,
+            innovation_variance=self.innovation_variance * errors**2,
             step_loglik=self.step_loglik - problem.log_units[rows],
         )
 

@@ -45,6 +45,11 @@ class CovarianceSpec:
     shape: Symmetric | None = None  # the matrix that a `scaled` structure multiplies
     blocks: tuple["CovarianceSpec", ...] = ()
 
+    @property
+    def stated(self) -> bool:
+        """Whether the file gives all of the first guess."""
+        return all(block.stated for block in self.blocks) if self.blocks else self.initial is not None
+
     def first_guess(self, variances: np.ndarray) -> Symmetric:
         """The given first guess, or else a member of the structure with about these variances."""
         size = len(variances)

@@ -35,13 +35,14 @@ _KEYS = {
     "ks": ("dt", "length"),
     "advection": ("speed", "damping"),
     "shallow-water": ("shape", "dt", "spacing", "depth", "gravity", "coriolis", "drag", "viscosity", "wind"),
-    "python": ("step", "jacobian", "vectorised"),
+    "python": ("step", "jacobian", "vectorised", "noisy"),
 }
 _UNSIZED: dict[str, Callable[..., Operator]] = {
     "lorenz63": Lorenz63,
     "oscillator": Oscillator,
     "shallow-water": ShallowWater,
 }
+_OF_EVERY_KIND = ("kind", "size", "G", "lower", "upper")
 _SIZED: dict[str, Callable[..., Operator]] = {
     "lorenz96": Lorenz96,
     "ks": KuramotoSivashinsky,
@@ -66,7 +67,7 @@ def build_dynamics(table: ModelTable, prior_mean: np.ndarray | None, scope: Scop
 
 
 def _each_row(table: ModelTable, prior_mean: np.ndarray | None, scope: Scope, code: Code) -> Dynamics:
-    given = {key: value for key, value in table if value is not None and key not in ("kind", "size", "G")}
+    given = {key: value for key, value in table if value is not None and key not in _OF_EVERY_KIND}
     for key in given:
         if key not in _KEYS[table.kind]:
             kind = next(kind for kind, keys in _KEYS.items() if key in keys)

@@ -18,7 +18,7 @@ from qrbench.files.model_file.functions import CLOCK_NAMES, Code, functions_of
 from qrbench.files.model_file.matrices import Places, covariance, grid_of, vector
 from qrbench.files.model_file.names import Entries, Known, Scope, column_of, names_in
 from qrbench.files.model_file.networks import locate
-from qrbench.files.model_file.observers import build_observer, reported_errors
+from qrbench.files.model_file.observers import build_observer, logged_sensors, reported_errors
 from qrbench.files.model_file.schema import FilterTable, ModelFile, ObservationsTable, place, validate
 from qrbench.numerics.covariance import Symmetric
 from qrbench.numerics.grid import Grid
@@ -134,6 +134,7 @@ class ModelSpec:
     G: Noise | None
     errors: np.ndarray | None
     periods: np.ndarray | None
+    logged: np.ndarray | None
     runs: np.ndarray | None
     stationary: np.ndarray | None
     parameters: Unknowns | None
@@ -178,7 +179,8 @@ class ModelSpec:
             checks.choice(file.filter.kind, "filter", KINDS)
         of_states, of_sensors, localisation = locate(file, layout, observe.outputs, observed)
         # A matrix G takes Q's rows away from the variables.
-        places = {"Q": of_states if file.model.G is None else None, "R": of_sensors}
+        places = {"Q": of_states if file.model.G is None and not file.model.noisy else None, "R": of_sensors}
+        errors = (size if G is None else G.size) + len(file.model.noisy or ())
         return cls(
             origin=origin,
             model=model,
@@ -186,7 +188,7 @@ class ModelSpec:
             observations=file.observations,
             prior_mean=None if mean is None else vector(mean, size, "prior.mean"),
             prior_cov=None if cov is None else covariance(cov, size, "prior.cov", grid, of_states),
-            Q=build_covariance(file.Q, size if G is None else G.size, "Q", grid, places["Q"]),
+            Q=build_covariance(file.Q, errors, "Q", grid, places["Q"]),
             R=build_covariance(file.R, observe.outputs, "R", None, of_sensors),
             filter=file.filter,
             localisation=localisation,
@@ -195,6 +197,7 @@ class ModelSpec:
             G=G,
             errors=reported_errors(file.observations, observe.outputs, scope),
             periods=None if periods is None else vector(periods, observe.outputs, "observations.periods"),
+            logged=logged_sensors(file.observations, observe.outputs),
             runs=known.runs if known else None,
             stationary=_stationary(file, model, parameters, known)
             if file.prior.kind == "stationary"
@@ -230,7 +233,8 @@ class ModelSpec:
         if Q0 is None or R0 is None:
             units = (spec.first_guess(np.ones(spec.structure.size)) for spec in (self.Q, self.R))
             q, r = data_scales(self.assemble(values, next(units), next(units)))
-            return self.assemble(values, self.Q.first_guess(q), self.R.first_guess(r)).replace(stated=False)
+            guessed = self.assemble(values, self.Q.first_guess(q), self.R.first_guess(r))
+            return guessed.replace(stated=self.Q.stated and self.R.stated)
         return self.assemble(values, Q0, R0)
 
     def assemble(
@@ -257,6 +261,7 @@ class ModelSpec:
                 G=self.G,
                 errors=self.errors,
                 periods=self.periods,
+                logged=self.logged,
                 runs=self.runs,
                 stationary=self.stationary,
                 parameters=self.parameters,

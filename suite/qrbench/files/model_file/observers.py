@@ -74,6 +74,17 @@ def reported_errors(table: ObservationsTable, sensors: int, scope: Scope) -> np.
     return np.broadcast_to(scope.bind(entries, 1, by_sensor=True).at(scope.columns), (rows, sensors))
 
 
+def logged_sensors(table: ObservationsTable, sensors: int) -> np.ndarray | None:
+    """Those of which the model describes the logarithm."""
+    logged = np.asarray(table.transform) == "log"
+    if logged.shape not in ((), (sensors,)):
+        raise InputError(
+            f'observations.transform: expected "log", or "log" or "none" for each of {sensors} sensor(s).',
+            code="wrong-size",
+        )
+    return np.full(sensors, logged) if logged.any() else None
+
+
 def _indices(table: ObservationsTable, size: int) -> np.ndarray:
     key = "observations.variables"
     if table.variables is None:

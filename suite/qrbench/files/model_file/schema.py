@@ -36,6 +36,8 @@ Constant = Annotated[Number | str, Field(union_mode="left_to_right")]  # or the 
 Positive = Annotated[Number, Field(gt=0)]
 Index = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
 Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=1)]
+Bound = Annotated[float, BeforeValidator(_not_boolean)]
+Bounds = Bound | list[Bound]
 Size = Annotated[Count, Field(le=MAX_VARIABLES)]
 
 
@@ -134,6 +136,9 @@ class ModelTable(Table):
     step: Any = None
     jacobian: Any = None
     vectorised: bool | None = None
+    noisy: dict[str, Literal["added", "multiplied"]] | None = None
+    lower: Bounds | None = None
+    upper: Bounds | None = None
 
 
 class Range(Table):
@@ -164,6 +169,8 @@ class ObservationsTable(Table):
     D: Any = None
     errors: Any = None
     periods: Any = None
+    transform: Literal["log", "none"] | list[Literal["log", "none"]] | None = None
+    classes: str | None = None
     positions: Any = None
     networks: Annotated[list[NetworkTable], Field(min_length=1)] | None = None
     unobserved: Any = None
@@ -280,3 +287,4 @@ class ModelFile(Table):
     R: CovarianceTable = Field(default_factory=CovarianceTable)
     filter: FilterTable = Field(default_factory=FilterTable)
     extensions: ExtensionsTable | None = None
+    reference: dict[str, Index] | None = None  # for a column of the data, the variable that it gives

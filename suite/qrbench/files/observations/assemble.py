@@ -32,6 +32,7 @@ class _Roles:
     clocks: list[int]
     known: dict[str, int]
     run: int | None
+    classes: int | None
     long: LongForm | None
     others: list[int]  # those that may yet turn out to label runs or sensors
 
@@ -75,6 +76,9 @@ def assemble(table: Table, options: ReadOptions) -> Observations:
         if clocks:
             times = read_times(table, clocks, decimal, starts, options)
             labels.check_repeats(table, roles.others, times, starts)
+    classes, class_labels = None, list[str]()
+    if roles.classes is not None:
+        classes, class_labels = labels.read_classes(table, roles.classes, ~np.isnan(values).all(axis=1))
     if decimal == "comma":
         table.notes.append("Numbers have a decimal comma.")
 
@@ -87,6 +91,8 @@ def assemble(table: Table, options: ReadOptions) -> Observations:
         values = _spread(values, axis.positions, steps)
         known = {name: _spread(column, axis.positions, steps) for name, column in known.items()}
         runs = np.fmax.accumulate(_spread(runs, axis.positions, steps)).astype(int)
+        if classes is not None:
+            classes = np.nan_to_num(_spread(classes, axis.positions, steps), nan=-1).astype(int)
         times, step = axis.all_times(), axis.step
         clock, unit = clock_from_times(table, clocks[0], times, _starts(runs), options)
     else:
@@ -113,6 +119,8 @@ def assemble(table: Table, options: ReadOptions) -> Observations:
         jittered=table.jittered,
         doubts=tuple(table.doubts),
         unordered=bool(long and long.unordered),
+        classes=classes,
+        class_labels=tuple(class_labels),
     )
 
 
@@ -124,6 +132,14 @@ def _roles(table: Table, options: ReadOptions) -> _Roles:
     for column in labelling:
         _refuse_unreadable(table, [column])
         labels.drop_blank_rows(table, column)
+    classes = table.find(options.classes) if options.classes else None
+    if classes is not None:
+        if pair:
+            raise InputError(
+                f"{table.source}: classes need a column for each sensor, not a long table.", code="conflict"
+            )
+        _refuse_unreadable(table, [classes])
+        labelling.append(classes)
     if run is not None:
         labels.group_runs(table, run)
     if pair:
@@ -157,7 +173,7 @@ def _roles(table: Table, options: ReadOptions) -> _Roles:
         _drop_empty_rows(table, clocks, sensors)
     spoken_for = {*clocks[:1], *chosen, *known.values(), *labelling, *calendar_parts(table, clocks).values()}
     others = [column for column in range(len(table.columns)) if column not in spoken_for]
-    return _Roles(sensors, clocks, known, run, long, others)
+    return _Roles(sensors, clocks, known, run, classes, long, others)
 
 
 def _check_readings(

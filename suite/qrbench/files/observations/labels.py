@@ -11,6 +11,7 @@ from qrbench.files.observations.cells import is_missing, is_words, tidy
 from qrbench.files.observations.table import Table, name_key
 from qrbench.files.observations.time_axis import show_time
 
+_MOST_CLASSES = 30
 _NUMBERED = r"([ _.-]?(id|no|nr|num|number|name|#))?"
 _RUN_NAME = re.compile(
     r"(run|trial|rep|replicate|repeat|repetition|experiment|subject|patient|participant|animal|individual"
@@ -41,6 +42,23 @@ def read_labels(table: Table, column: int, what: str) -> tuple[np.ndarray, list[
     if (codes < 0).any():
         raise table.error(int(codes.argmin()), column, f"the row names no {what}. Each row needs a label.")
     return codes, labels
+
+
+def read_classes(table: Table, column: int, observed: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Like `read_labels`, in alphabetical order. Only the `observed` rows have a class; the others get -1."""
+    codes, labels = _codes(table.columns[column])
+    for row in np.flatnonzero(observed & (codes < 0))[:1]:
+        raise table.error(row, column, "the row has a value, but no class.")
+    used = sorted(np.unique(codes[observed]), key=lambda code: labels[code])
+    if len(used) > _MOST_CLASSES:
+        raise InputError(
+            f"{table.source}: {table.label(column)!r} has {len(used):,} classes, and the limit is "
+            f"{_MOST_CLASSES}. If it holds standard deviations, name it in observations.errors.",
+            code="too-large",
+        )
+    places = np.full(len(labels) + 1, -1)
+    places[used] = np.arange(len(used))
+    return np.where(observed, places[codes], -1), [labels[code] for code in used]
 
 
 def drop_blank_rows(table: Table, column: int) -> None:

@@ -29,6 +29,9 @@ class Observations:
     jittered: bool = False  # the clock strays from the even steps that the model takes
     doubts: tuple[str, ...] = ()  # the notes that may mean a wrong estimate
     unordered: bool = False  # the sensors of a long table are sorted by name, which may not be H's order
+    classes: np.ndarray | None = None  # each row's place in `class_labels`; negative if it has no values
+    class_labels: tuple[str, ...] = ()
+    reference: dict[str, np.ndarray] = field(default_factory=dict)  # columns of states, which no fit sees
 
     def head(self, rows: int) -> "Observations":
         runs = None if self.runs is None else self.runs[:rows]
@@ -37,7 +40,9 @@ class Observations:
             values=self.values[:rows],
             times=None if self.times is None else self.times[:rows],
             known={name: column[:rows] for name, column in self.known.items()},
+            reference={name: column[:rows] for name, column in self.reference.items()},
             runs=runs,
+            classes=None if self.classes is None else self.classes[:rows],
             clock=self.clock[:rows],
             run_labels=() if runs is None else self.run_labels[: runs.max(initial=-1) + 1],
         )
@@ -55,8 +60,14 @@ class Observations:
             sizes = np.bincount(self.runs)
             lengths = f"{sizes.min():,} to " * bool(np.ptp(sizes)) + counted(sizes.max(), "row")
             lines.append(f"Runs: {self.run_name!r} marks {counted(len(sizes), 'run')} of {lengths}.")
+        if self.classes is not None:
+            sizes = np.bincount(self.classes[self.classes >= 0], minlength=len(self.class_labels))
+            each = (f"{label!r} ({size:,})" for label, size in zip(self.class_labels, sizes))
+            lines.append(f"Classes, with their numbers of rows: {', '.join(each)}.")
         if self.known:
             lines.append(f"Used by the model: {listed(list(self.known))}.")
+        if self.reference:
+            lines.append(f"Reference states, only for scores: {listed(list(self.reference))}.")
         return [*lines, *self.notes]
 
     def _about_time(self) -> str:

@@ -31,6 +31,7 @@ class ReadOptions:
     time_unit: str | None = None  # of the clock, for dates
     sensor: str | None = None  # in the long form, the columns of the sensors' names and of their values
     value: str | None = None
+    classes: str | None = None  # the column that labels each row's class of readings
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, *_DECIMAL_MARKS):
@@ -54,7 +55,7 @@ class ReadOptions:
     @property
     def besides_sensors(self) -> list[str]:
         """The other columns that are asked for by name."""
-        return [*self.known, *filter(None, (self.run, self.sensor, self.value))]
+        return [*self.known, *filter(None, (self.run, self.sensor, self.value, self.classes))]
 
     @property
     def decimal_mark(self) -> str | None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from qrbench.errors import InputError
 from qrbench.own_data.findings import Findings
-from qrbench.report.document import Figure, Table
+from qrbench.report.document import Figure, Page, Table
 from qrbench.report.figures.canvas import save
 from qrbench.report.folder import prepare
 from qrbench.report.formats import html, tables
@@ -19,20 +19,27 @@ from qrbench.text import inert
 
 def write_folder(result: Findings, problem: Problem, history: np.ndarray | None, folder: Path) -> Path:
     page = diagnostic_page(result, problem, history)
-    texts = html.assets() | {"index.html": html.render(page)}
-    texts["estimate.json"] = json.dumps(result.to_dict()) + "\n"
+    texts = {"estimate.json": json.dumps(result.to_dict()) + "\n"}
     for name, matrix in (("Q", result.Q), ("R", result.R)):
         if matrix is not None:
             texts[f"{name}.csv"] = "".join(",".join(map(repr, row)) + "\n" for row in matrix.tolist())
+    frames = {"states.csv": _states(result), "departures.csv": _departures(result, problem)}
+    if drift := drift_columns(result._estimate, problem):
+        frames["drift.csv"] = pd.DataFrame(_row_labels(result) | drift)
+    return write_page(page, folder, texts, frames)
+
+
+def write_page(
+    page: Page, folder: Path, texts: dict[str, str], frames: dict[str, pd.DataFrame] | None = None
+) -> Path:
+    """With its tables and figures, and further files by name."""
+    texts, frames = html.assets() | {"index.html": html.render(page)} | texts, frames or {}
     for block in page.flat():
         if isinstance(block, Table):
             texts[f"tables/{block.name}.csv"] = tables.as_csv(block)
             texts[f"tables/{block.name}.tex"] = tables.as_latex(block)
     figures = [block for block in page.flat() if isinstance(block, Figure)]
     images = [f"figures/{figure.name}.{suffix}" for figure in figures for suffix in figure.suffixes]
-    frames = {"states.csv": _states(result), "departures.csv": _departures(result, problem)}
-    if drift := drift_columns(result._estimate, problem):
-        frames["drift.csv"] = pd.DataFrame(_row_labels(result) | drift)
     try:
         prepare(folder, [*texts, *images, *frames])
         for name, text in texts.items():

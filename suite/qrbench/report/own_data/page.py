@@ -23,6 +23,7 @@ def diagnostic_page(result: Findings, problem: Problem, history: np.ndarray | No
     blocks.append(
         table("estimate", "Estimate", entries, "Q is per model step. estimate.json has every digit.")
     )
+    blocks.append(Paragraph(summary.MEANING))
     if lines := summary.extension_lines(result):
         blocks.append(table("extension", "With the extension", lines, "Of Q and R, the variances."))
     if result.comparison is not None:
@@ -36,18 +37,22 @@ def diagnostic_page(result: Findings, problem: Problem, history: np.ndarray | No
         )
         draw = partial(figures.drift_figure, columns, data)
         blocks += [Heading("Q and R in time"), Figure("drift", "Q(k) and R(k)", caption, draw)]
-    blocks += [Heading("Innovations"), *_innovation_blocks(result)]
+    blocks += [Heading("Innovations"), *innovation_blocks(result)]
     if history is not None and figures.history_curves(history):
         caption = "The curves should have levelled off by the end."
         draw = partial(figures.history_figure, history)
         blocks += [Heading("Convergence"), Figure("convergence", "The estimate by pass", caption, draw)]
+    blocks += [*state_blocks(result, problem), Heading("Observations"), *map(Paragraph, data.describe())]
+    return Page(INDEX, "Estimated Q and R", blocks)
+
+
+def state_blocks(result: Findings, problem: Problem) -> list[Block]:
+    data = result.observations
     caption = (
         f"Mean and 95% interval{_shown(problem.n, 'variables', problem.steps)}. states.csv has them all."
     )
     draw = partial(figures.states_figure, result.smoothed.smoothed, data, _direct_sensors(problem))
-    blocks += [Heading("States"), Figure("states", "Smoothed states", caption, draw)]
-    blocks += [Heading("Observations"), *(Paragraph(line) for line in data.describe())]
-    return Page(INDEX, "Estimated Q and R", blocks)
+    return [Heading("States"), Figure("states", "Smoothed states", caption, draw)]
 
 
 def drift_columns(estimate: Estimate, problem: Problem) -> dict[str, np.ndarray]:
@@ -64,7 +69,7 @@ def drift_columns(estimate: Estimate, problem: Problem) -> dict[str, np.ndarray]
     return columns
 
 
-def _innovation_blocks(result: Findings) -> list[Block]:
+def innovation_blocks(result: Findings) -> list[Block]:
     data, smoothed = result.observations, result.smoothed
     standardised = standardise(smoothed.innovations, smoothed.innovation_variance)
     checks = check_sensors(standardised, data.runs)

@@ -11,6 +11,7 @@ from scipy.linalg import circulant
 from qrbench.assimilation.extension import Extension, checked_extension
 from qrbench.errors import InputError, NoCovarianceError
 from qrbench.files.model_file import Known, ModelSource, ModelSpec
+from qrbench.files.model_file.additions import keys_for_real_data
 from qrbench.files.model_file.functions import Code
 from qrbench.files.model_file.matrices import covariance, require_dense, vector
 from qrbench.files.model_file.schema import place
@@ -80,6 +81,8 @@ class Simulator:
     @classmethod
     def build(cls, name: str, file: ScenarioFile, origin: str, code: Code) -> "Simulator":
         truth, windows, strength = file.truth, file.windows, file.factors.true_q
+        for key in keys_for_real_data(file):
+            raise InputError(f"{key}: this is for real observations, not a simulated truth.", code="conflict")
         spin_up = 0 if file.prior.kind in _DRAWN_FROM else SPIN_UP
         spin_up = spin_up if windows.spin_up is None else windows.spin_up
         if truth.run_length and (spin_up or file.prior.kind not in _DRAWN_FROM):

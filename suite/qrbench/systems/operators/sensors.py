@@ -10,6 +10,7 @@ from qrbench.numerics.compiled import Matrix, Vector, lean_inline, lean_kernel, 
 from qrbench.numerics.linalg.dense import rescale
 from qrbench.systems.operators.function import Differenced, Function
 from qrbench.systems.operators.operator import Operator, apply, tangent
+from qrbench.systems.operators.wrapping import innermost
 
 
 class Sensors(Differenced):
@@ -31,7 +32,8 @@ class Sensors(Differenced):
         super()._link()
         self.apply_slot = slot_of(_apply)
         # The inner function may jump by a period between the two sides of a difference.
-        differenced = isinstance(self.inner, Function) and self.inner.jacobian_function is None
+        own = innermost(self.inner)
+        differenced = isinstance(own, Function) and own.jacobian_function is None
         if not (differenced and self.periods.any()):
             self.tangent_slot = slot_of(_tangent)
 
