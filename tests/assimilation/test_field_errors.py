@@ -76,7 +76,7 @@ def test_each_method_takes_fields_as_their_entries_or_is_skipped(name):
             assert parameters[0] == parameters[1] and 0.3 < parameters[0] < 3.3 and 1 < parameters[2] < 3.3
         else:
             assert_allclose(parameters, THETA, 0.3)
-    elif name not in ("oracle", "ideal"):
+    elif name not in ("oracle", "ideal", "persistence", "climatology"):
         # The same draws, so a method that looked at the variances alone would differ.
         problem = LONG.replace(Q0=Q, members=400)
         written = problem.replace(Q0=Q.dense(), Q_structure=qrbench.Full(16))

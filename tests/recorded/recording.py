@@ -53,7 +53,7 @@ def shortened(name, overrides, edition=None):
 @cache
 def cases():
     """By name: a scenario, and the method that runs on it, or None for the simulation alone."""
-    found = {f"truth of {name}": (shortened(name, {}), None) for name in scenarios()}
+    found = {f"truth of {name}": (shortened(name, {}), None) for name, s in scenarios().items() if not s.real}
     small = {name: shortened(name, overrides, 1) for name, overrides in FOR_METHODS.items()}
     oracle = registry.load_method("oracle")
     for scheme in SCHEMES:

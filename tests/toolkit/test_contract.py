@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 
 from qrbench.assimilation.estimate import Estimate
+from qrbench.toolkit.baselines import Oracle
 from qrbench.toolkit.contract import check_method
 from qrbench.toolkit.method import Method
 from qrbench.toolkit.registry import methods
 
 
-@pytest.mark.parametrize("name", [name for name in methods() if name not in ("oracle", "ideal")])
+@pytest.mark.parametrize("name", [name for name, kind in methods().items() if not issubclass(kind, Oracle)])
 def test_registered_method_keeps_the_contract(name):
     method = methods()[name]()
     if name.endswith("-published") and "iterations" in method.settings():  # the improved form runs in full

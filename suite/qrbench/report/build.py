@@ -23,14 +23,15 @@ from qrbench.report.sections import (
     leaderboards,
     method,
     published,
+    real,
     runs,
     scenario,
     sweeps,
 )
 from qrbench.report.situations import situations
 from qrbench.report.study import Study
-from qrbench.suite.ranking.entrants import BASELINES, named_rows
-from qrbench.suite.store import load_results
+from qrbench.suite.ranking.entrants import BASELINES, all_rows, named_rows
+from qrbench.suite.store import Results, load_results
 
 FIGURES_A_WORKER = 16  # fewer do not repay starting a process
 
@@ -57,10 +58,13 @@ def write_report(
         raise InputError(f"{source} holds no runs yet, so there is nothing to report.")
     rows = named_rows(results.scores, "scenario", scenarios)
     shown = {*named_rows(rows, "method", methods)["method"], *BASELINES}
-    study = Study(replace(results, scores=rows[rows["method"].isin(shown)]), len(set(rows["method"]) - shown))
+    chosen, left_out = (
+        replace(results, scores=rows[rows["method"].isin(shown)]),
+        len(set(rows["method"]) - shown),
+    )
     options = {"method": methods, "scenario": scenarios}
     words = [f"--{key}={name}" for key, given in options.items() for name in np.ravel(given or [])]
-    pages, menu = _pages(study, source, shlex.join(["qrbench", "report", _shown(source), *words]))
+    pages, menu = _pages(chosen, left_out, source, shlex.join(["qrbench", "report", _shown(source), *words]))
     texts = _texts(pages, menu, downloads)
     figures = [figure for page in pages for figure in page.figures()]
     try:
@@ -78,8 +82,19 @@ def write_report(
     return folder / page_path(INDEX, "html")
 
 
-def _pages(study: Study, source: Path, command: str) -> tuple[list[Page], list[Cell]]:
-    """All pages, and the menu that leads to the chief ones."""
+def _pages(results: Results, left_out: int, source: Path, command: str) -> tuple[list[Page], list[Cell]]:
+    """All pages, and the menu that leads to the chief ones. Real records are ranked apart from the twins."""
+    rows = all_rows(results)
+    parts = {
+        kind: replace(results, scores=results.scores.loc[part.index]) for kind, part in rows.groupby("real")
+    }
+    study = Study(parts[False], left_out) if False in parts else None
+    paged = study.methods if study else ()
+    records = Study(parts[True], left_out, paged) if True in parts else None
+    of_runs = runs.page(Study(results, left_out, paged) if records or not study else study, command)
+    of_records = real.pages(records, study, real.PAGE if study else INDEX) if records else []
+    if study is None:
+        return [*of_records, of_runs], [Cell(real.TITLE, page=INDEX), Cell("Runs", page=runs.PAGE)]
     found = situations(study)
     boards = [
         *leaderboards.overall(study),
@@ -91,13 +106,14 @@ def _pages(study: Study, source: Path, command: str) -> tuple[list[Page], list[C
         *leaderboards.efficiency(study),
     ]
     chief = {
-        "Overview": front.page(study, found),
+        "Overview": front.page(study, found, real.front(records, study) if records else []),
         "Methods": method.index(study),
         "Scenarios": scenario.index(study),
         "Leaderboards": Page(leaderboards.PAGE, "Leaderboards", boards),
+        real.TITLE: of_records[0] if records else Page(real.PAGE, real.TITLE),
         "Sweeps": Page("sweeps", "Sweeps", sweeps.section(study)),
         "Published results": Page("published", "Published results", published.section(source / "reproduce")),
-        "Runs": runs.page(study, command),
+        "Runs": of_runs,
     }
     chief = {words: page for words, page in chief.items() if page.blocks}
     pages = [
@@ -105,6 +121,7 @@ def _pages(study: Study, source: Path, command: str) -> tuple[list[Page], list[C
         *map(guide.page, found),
         *(method.page(study, name, found) for name in study.methods),
         *(scenario.page(study, board) for board in study.scenarios),
+        *of_records[1:],
     ]
     return pages, [Cell(words, page=page.name) for words, page in chief.items()]
 

@@ -63,6 +63,15 @@ def methods_page(root: Path = Path()) -> str:
 def _cells(scenario: Scenario) -> list[str]:
     if scenario.drawn:
         return [escape(scenario.title), "drawn", "drawn", "drawn"]
+    if scenario.real:  # from its file alone, as its data may not be installed
+        keys = scenario.definition
+        kind, structures = keys["filter"]["kind"], f"{keys['Q']['structure']}/{keys['R']['structure']}"
+        return [
+            escape(scenario.title),
+            "",
+            structures,
+            kind + f" {keys['filter']['members']}" * (kind != "ekf"),
+        ]
     problem = scenario.simulate().problem
     ensemble = "" if problem.filter == "ekf" else f" {problem.members}"
     return [

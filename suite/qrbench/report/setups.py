@@ -98,6 +98,10 @@ class Setup:
         lines = {label: _keys(table) for label, table in tables.items()}
         if self.about.get("drawn"):  # each draw replaces these tables
             lines = {"System": "drawn anew for each replicate"}
+        if record := self.table("record"):
+            lines["Data"] = f"{record['credit']}. {record['licence']}".strip(". ")
+            lines["Made from the training rows"] = f"by {record['model']}" if "model" in record else ""
+            lines["Origins"] = str(record["origins"])
         if self.table("factors").get("drawn"):
             lines["First guesses"] = "drawn, 2 to 10 times too large or too small, unless `initial` is given"
         lines |= {"Group": self.about.get("group", ""), "Tags": ", ".join(self.about.get("tags", ()))}

@@ -1,6 +1,7 @@
 """A result folder, with the views of it that several sections of the report share."""
 
 import re
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -33,7 +34,7 @@ from qrbench.suite.store.manifest import describe_method
 from qrbench.suite.tracks import TRACKS
 from qrbench.toolkit.registry import methods
 
-GROUPS = ("drawn", "linear", "lorenz63", "lorenz96", "nonlinear", "broken-assumptions", "large")
+GROUPS = ("drawn", "linear", "lorenz63", "lorenz96", "nonlinear", "broken-assumptions", "large", "real")
 # A score on a smaller share of the scenarios, or of their runs, is no match for the others'.
 LEAST_COVERED = 0.75
 PROSE = (
@@ -43,10 +44,13 @@ PROSE = (
 
 
 class Study:
-    def __init__(self, results: Results, methods_left_out: int = 0) -> None:
+    def __init__(
+        self, results: Results, methods_left_out: int = 0, paged: Collection[str] | None = None
+    ) -> None:
+        """`paged` are the methods that have a page, if not all do."""
         self.results, self.methods_left_out = results, methods_left_out
-        self.metric = headline(results.edition)
-        self.everything = all_rows(results)
+        self.paged, self.everything = paged, all_rows(results)
+        self.metric = headline(results.edition, bool(self.everything["real"].all()))
         self.rows = main_rows(self.everything)
         self.scenarios: dict[str, str] = dict(zip(self.rows["board"], self.rows["scenario"]))
         self.families: dict[str, str] = dict(
@@ -227,7 +231,8 @@ class Study:
         return pd.Series(np.exp(effects[:count] + effects[count:].mean()), index=methods.columns)
 
     def method_cell(self, method: str) -> Cell:
-        return Cell(method, page=method_page(method), family=self.families[method])
+        page = method_page(method) if self.paged is None or method in self.paged else None
+        return Cell(method, page=page, family=self.families[method])
 
     def marked_cell(self, method: str) -> Cell:
         return replace(self.method_cell(method), tag=self.marks[method])

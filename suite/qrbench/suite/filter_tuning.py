@@ -20,7 +20,7 @@ from qrbench.errors import DivergedError, InputError
 from qrbench.files.model_file import toml
 from qrbench.suite import scores
 from qrbench.suite.protocol import stream, true_filter
-from qrbench.suite.scenario import Scenario, select_scenarios
+from qrbench.suite.scenario import Scenario, select_twins
 from qrbench.suite.scenario.catalogue import file_of
 from qrbench.suite.seeds import TUNING as SEED
 from qrbench.suite.store.files import replacing
@@ -42,7 +42,7 @@ def tune_filters(
     """A row for each scenario with an approximate filter, at its own size, its `tuned` ones and `members`."""
     cases = [
         (scenario, size)
-        for scenario in select_scenarios(patterns)
+        for scenario in select_twins(patterns)
         if not scenario.drawn  # each of its systems gets an inflation as it is drawn
         and not (scenario.linear and scenario._file.filter.kind == "ekf")
         for size in dict.fromkeys([scenario._file.filter.members, *(scenario._file.tuned or ()), *members])

@@ -2,6 +2,8 @@
 
 import hashlib
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,6 +17,8 @@ from qrbench.assimilation.smoothers import smooth
 from qrbench.errors import DivergedError, NotApplicableError, codes
 from qrbench.estimation.cramer_rao import error_in_bounds
 from qrbench.estimation.drift import follow
+from qrbench.estimation.held_out import Forecasts, Split
+from qrbench.estimation.naive import climatology, persistence
 from qrbench.estimation.optimisers.cap import scored_work
 from qrbench.numerics.covariance import Symmetric
 from qrbench.suite import scores
@@ -23,7 +27,7 @@ from qrbench.suite.scenario import Scenario, Twin
 from qrbench.suite.scenario.code import is_built_in
 from qrbench.systems.operators import Linear
 from qrbench.systems.problem import Problem
-from qrbench.toolkit.baselines import Ideal, Oracle
+from qrbench.toolkit.baselines import Climatology, Ideal, Oracle, Persistence
 from qrbench.toolkit.contract import check_method, summed_up
 from qrbench.toolkit.fit_method import fit
 from qrbench.toolkit.method import Method
@@ -36,10 +40,12 @@ COLUMNS = (
     *("seconds", "model_steps", "passes", "converged", "repaired"),
     *("bias_error", "memory_error", "tails_error", "cross_error"),
     *("crps_online", "crps_headline", "crps_equal_cost", "filter_runs", "causal"),
+    *("log_score", "forecast_crps", "forecast_coverage", "forecast_crps_ahead", "forecast_coverage_ahead"),
 )
 EQUAL_COST = 30  # the model steps of so many passes of the reference filter
 _STORED_BLOCK = 40
 _STORED_STEPS = 200
+_STORED_STRETCHES = 20  # of a real record's test rows
 
 
 @dataclass
@@ -61,11 +67,15 @@ def run_cell(scenario: Scenario, method: Method, seed: int, replicate: int) -> O
     A method's fault gives a row with its status and reason, never an exception.
     """
     with scored_work():
+        if scenario.real:
+            return _forecast(scenario, method, seed, replicate)
         return _outcome(scenario, scenario.simulate(seed, replicate), method.name, seed, replicate, method)
 
 
 def run_both_budgets(scenario: Scenario, method: Method, seed: int, replicate: int) -> Outcome:
     """The third edition's cell: a fit to convergence, and another at equal cost if that spent more."""
+    if scenario.real:
+        return _forecast(scenario, method, seed, replicate)
     twin = scenario.simulate(seed, replicate)
     # A check of causality costs another run, so it is made where it decides the headline, and once elsewhere.
     watched = twin.problem.drifts or replicate == 0
@@ -105,8 +115,8 @@ def _outcome(
     outcome.details.update(q_reference_mean=_mean_variance(twin.Q), r_reference_mean=_mean_variance(twin.R))
     both_windows = twin.both_windows
     own_stream = (seed, scenario.name, replicate, f"method {name}")
-    reference_stream, stage = (seed, scenario.name, replicate, "reference"), "estimating"
-    try:
+    reference_stream = (seed, scenario.name, replicate, "reference")
+    with _faults_in(outcome) as stages:
         if isinstance(source, Estimate):
             estimate = source
         elif type(source) is Oracle:
@@ -118,9 +128,9 @@ def _outcome(
             row.update(_costs(source, estimate, problem))
             outcome.details["history_unit"] = "step" if source.online else "pass"
         _describe(outcome, twin, estimate, efficiency=type(source) not in (Oracle, Ideal))
-        stage = "in the reference filter"
+        stages.append("in the reference filter")
         _score_frozen(outcome, twin, both_windows, estimate, stream(*reference_stream))
-        stage = "running on through the test window"
+        stages.append("running on through the test window")
         states = None
         if isinstance(source, Method) and source.online:
             states = fit(source, both_windows.replace(keep_states=True), stream(*own_stream)).states
@@ -133,15 +143,53 @@ def _outcome(
         elif type(source) is Oracle and problem.drifts:
             states = true_filter(twin, both_windows, stream(*reference_stream))
         _score_online(row, twin, states)
+    return outcome
+
+
+def _forecast(scenario: Scenario, method: Method, seed: int, replicate: int) -> Outcome:
+    """A real record's cell. Online methods are frozen too: without a truth, their states say nothing."""
+    split, outcome, cell = scenario.split(replicate), Outcome(), (seed, scenario.name, replicate)
+    outcome.row.update(scenario=scenario.name, method=method.name, replicate=replicate, status="ok")
+    with _faults_in(outcome) as stages:
+        if isinstance(method, Persistence):
+            forecasts = (climatology if isinstance(method, Climatology) else persistence)(split)
+        else:
+            estimate = fit(method, split.training, stream(*cell, f"method {method.name}"))
+            outcome.row.update(_costs(method, estimate, split.training))
+            _note(outcome, estimate)
+            for name in split.training.unknown:
+                if (found := getattr(estimate, name)) is not None:
+                    outcome.row[f"{name.lower()}_mean"] = _mean_variance(found)
+                    outcome.arrays[name] = scores.leading_block(found, _STORED_BLOCK)
+            stages.append("in the reference filter")
+            shared = int(stream(*cell, "reference").integers(2**63))
+            forecasts = split.forecasts(estimate, estimate.extension, shared)
+        outcome.row.update(forecasts.scores)
+        outcome.arrays["stretches"] = _stretches(split, forecasts)
+    return outcome
+
+
+def _stretches(split: Split, forecasts: Forecasts) -> np.ndarray:
+    """The log-likelihood of each stretch of the test rows, and its number of values."""
+    counts = np.isfinite(split.whole.observations[split.test_rows]).sum(axis=1)
+    starts = np.unique(np.arange(_STORED_STRETCHES) * len(counts) // _STORED_STRETCHES)
+    return np.add.reduceat(np.array([forecasts.log_densities, counts]), starts, axis=1)
+
+
+@contextmanager
+def _faults_in(outcome: Outcome) -> Iterator[list[str]]:
+    """A fault becomes the row's status. A divergence names the last of the stages."""
+    row, stages = outcome.row, ["estimating"]
+    try:
+        yield stages
     except NotApplicableError as error:
         row.update(status="skipped", reason=str(error))
         outcome.details["reason_code"] = error.code
     except DivergedError as error:
-        row.update(status="diverged", reason=f"{stage}: {error}")
+        row.update(status="diverged", reason=f"{stages[-1]}: {error}")
     except (Exception, SystemExit) as error:
         row.update(status="failed", reason=f"{type(error).__name__}: {error}")
         outcome.details["traceback"] = traceback.format_exc()
-    return outcome
 
 
 def _costs(method: Method, estimate: Estimate, problem: Problem) -> dict[str, float | None]:
@@ -189,8 +237,9 @@ def _mean_variance(matrix: Symmetric) -> float:
     return float(matrix.diagonal().mean())
 
 
-def _describe(outcome: Outcome, twin: Twin, estimate: Estimate, efficiency: bool) -> None:
-    row, problem = outcome.row, twin.problem
+def _note(outcome: Outcome, estimate: Estimate) -> None:
+    """What needs no truth."""
+    row = outcome.row
     row.update(converged=estimate.converged, repaired=estimate.repaired)
     if estimate.inflation is not None:
         row["inflation"] = float(np.mean(estimate.inflation))
@@ -199,14 +248,20 @@ def _describe(outcome: Outcome, twin: Twin, estimate: Estimate, efficiency: bool
     )
     if estimate.history is not None:
         outcome.arrays["history"] = estimate.history
-    Q, R = estimate.Q, estimate.R
     if estimate.extension is not None:
-        Q, R = estimate.extension.moments(Q, R)
-        row.update(extension_errors(estimate.extension, twin))
         small = replace(estimate.extension, Q=None, R=None)
         outcome.details["extension"] = small.to_dict()
     if estimate.findings:
         outcome.details["findings"] = list(estimate.findings)
+
+
+def _describe(outcome: Outcome, twin: Twin, estimate: Estimate, efficiency: bool) -> None:
+    row, problem = outcome.row, twin.problem
+    _note(outcome, estimate)
+    Q, R = estimate.Q, estimate.R
+    if estimate.extension is not None:
+        Q, R = estimate.extension.moments(Q, R)
+        row.update(extension_errors(estimate.extension, twin))
     pairs = {"Q": (Q, twin.Q), "R": (R, twin.R)}
     for name in problem.unknown:
         found, reference = pairs[name]

@@ -12,11 +12,10 @@ class Track:
     name: str
     title: str
     scenarios: tuple[str, ...]
-    metric: str | None = None  # its headline, where that is not the edition's
 
 
-def _track(name: str, title: str, scenarios: str, metric: str | None = None) -> Track:
-    return Track(name, title, tuple(scenarios.split()), metric)
+def _track(name: str, title: str, scenarios: str) -> Track:
+    return Track(name, title, tuple(scenarios.split()))
 
 
 _DREANO = """
@@ -47,11 +46,18 @@ _PARTS = (
         l96-bias l96-coloured l96-drift l96-outliers l96-r-high l96-r-low l96-sparse-misspecified-r
         l96-sppt l96-two-scale l96-wrong-forcing""",
     ),
-    _track("real", "Real records, scored by forecasts", "", "log_score"),
+    _track(
+        "real",
+        "Real records, scored by forecasts",
+        """real-nile real-fulda real-soil-moisture real-co2 real-el-nino real-soi real-pacific
+        real-polar-motion real-sunspots real-gdp""",
+    ),
     _track("r-known", "R is right, as inflation methods assume", f"l96-1000 l96-q-missing {_DREANO}"),
 )
-_ALL = Track("overall", "All scenarios", tuple(dict.fromkeys(s for part in _PARTS for s in part.scenarios)))
-TRACKS = {track.name: track for track in (*_PARTS, _ALL) if track.scenarios}
+# A real record has no oracle, and so no gap that could be averaged with the others.
+_SIMULATED = dict.fromkeys(name for part in _PARTS if part.name != "real" for name in part.scenarios)
+_ALL = Track("overall", "All simulated scenarios", tuple(_SIMULATED))
+TRACKS = {track.name: track for track in (*_PARTS, _ALL)}
 
 
 def track_named(name: str, edition: int = LATEST) -> Track:

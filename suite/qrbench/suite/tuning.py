@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from qrbench.errors import InputError
 from qrbench.suite.protocol import run_cell
-from qrbench.suite.scenario import select_scenarios
+from qrbench.suite.scenario import select_twins
 from qrbench.suite.seeds import TUNING
 from qrbench.toolkit.method import Method
 from qrbench.toolkit.registry import load_method, select_methods
@@ -46,7 +46,7 @@ def _scores(source: str, settings: dict[str, Any], scenarios: Sequence[str]) -> 
     """CRPS and RMSE by scenario and replicate; NaN where it does not apply, and infinite where it fails."""
     threadpool_limits(1)
     method = load_method(source).with_settings(settings)
-    chosen = select_scenarios(scenarios)
+    chosen = select_twins(scenarios)
     if scenarios == SCENARIOS:
         chosen.append(chosen[0].with_overrides(_DRIFT))
     found = np.full((len(chosen), max(LINEAR_REPLICATES, OTHER_REPLICATES), 2), np.nan)
@@ -62,7 +62,7 @@ def tune(
     patterns: Iterable[str], scenarios: Sequence[str] = SCENARIOS, jobs: int | None = None
 ) -> pd.DataFrame:
     """A row a candidate: the geometric mean of its scores over the oracle's, and if its CRPS wins."""
-    select_scenarios(scenarios)
+    select_twins(scenarios)
     sources = {(p if ".py:" in p else m.name): m for p in patterns for m in select_methods([p])}
     trials = [(source, settings) for source, method in sources.items() for settings in candidates(method)]
     if not trials:

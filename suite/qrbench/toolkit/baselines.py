@@ -47,3 +47,26 @@ class Ideal(Oracle):
 
     name = "ideal"
     revision = 2
+
+
+class Persistence(Oracle):
+    """Forecasts each sensor's last value, with the errors that this made in the training rows.
+
+    It uses no model, and has a row only on real records.
+    """
+
+    name = "persistence"
+    needs = "a real record"
+    core = False
+
+    def skip_reason(self, problem: Problem) -> str:
+        return "it is a forecast without a model, and estimates nothing"
+
+
+class Climatology(Persistence):
+    """Forecasts the training rows' mean and variance, with their yearly cycle if the record has one.
+
+    It uses no model, and has a row only on real records.
+    """
+
+    name = "climatology"

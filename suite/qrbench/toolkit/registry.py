@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from qrbench.errors import InputError, unknown_name
-from qrbench.toolkit.baselines import FirstGuess, Ideal, Oracle
+from qrbench.toolkit.baselines import Climatology, FirstGuess, Ideal, Oracle, Persistence
 from qrbench.toolkit.method import Method
 from qrbench.toolkit.usercode import load_object
 
@@ -60,7 +60,8 @@ def _checked_class(value: Any, where: str) -> type[Method]:
 @functools.cache
 def methods() -> dict[str, type[Method]]:
     """All registered methods, by family."""
-    found: dict[str, type[Method]] = {kind.name: kind for kind in (Oracle, FirstGuess, Ideal)}
+    baselines = Oracle, FirstGuess, Ideal, Persistence, Climatology
+    found: dict[str, type[Method]] = {kind.name: kind for kind in baselines}
     for point in entry_points(group="qrbench.methods"):
         try:
             classes = list(_classes_in(point.load()))

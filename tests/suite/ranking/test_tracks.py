@@ -33,7 +33,8 @@ def test_every_scenario_is_in_one_track_and_no_track_is_empty():
     parts = [
         s for name, track in TRACKS.items() if name not in ("overall", "r-known") for s in track.scenarios
     ]
-    assert sorted(parts) == sorted(TRACKS["overall"].scenarios) == sorted(qrbench.scenarios())
+    assert sorted(parts) == sorted(qrbench.scenarios())
+    assert set(TRACKS["overall"].scenarios) == {n for n, s in qrbench.scenarios().items() if not s.real}
     assert set(TRACKS["r-known"].scenarios) == {
         n for n, s in qrbench.scenarios().items() if "r-known" in s.tags
     }

@@ -16,7 +16,7 @@ def mean_scores(name, method, replicates):
 
 
 # The precise observations of l96-1000 hide a Q that is too large.
-@pytest.mark.parametrize("name", sorted(set(scenarios()) - {"l96-1000"}))
+@pytest.mark.parametrize("name", [n for n, each in scenarios().items() if n != "l96-1000" and not each.real])
 def test_the_first_guess_is_worse_than_the_oracle(name):
     # Of growth's first pair of reciprocal guesses, one happens to suit its filter.
     replicates = 4 if scenarios()[name].drawn else 1 + (name == "growth")

@@ -34,7 +34,7 @@ def simulate(name, edition=None, **overrides):
     return scenarios(edition)[name].with_overrides(overrides).simulate(0, 0)
 
 
-@pytest.mark.parametrize("name", [name for name, each in scenarios().items() if not each.drawn])
+@pytest.mark.parametrize("name", [name for name, s in scenarios().items() if not (s.drawn or s.real)])
 def test_every_scenario_is_described_and_simulates(name):
     scenario = scenarios()[name]
     twin = scenario.simulate(0, 0)

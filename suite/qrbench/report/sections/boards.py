@@ -10,7 +10,7 @@ import pandas as pd
 from qrbench.errors import counted
 from qrbench.report.document import Cell, Figure, Paragraph, Table, listed, table
 from qrbench.report.figures import maps
-from qrbench.report.study import LEAST_COVERED, Study, method_link, method_page, widest
+from qrbench.report.study import LEAST_COVERED, Study, method_page, widest
 from qrbench.suite.ranking import wording
 from qrbench.suite.ranking.boards import OVERALL, relative_to_oracle
 from qrbench.suite.ranking.entrants import FIRST_GUESS, IDEAL
@@ -120,19 +120,23 @@ def beside(study: Study, scores: pd.DataFrame) -> dict[str, Cell | str]:
 
 def standing(study: Study, board: pd.DataFrame, lead: str = "First: ") -> list[Paragraph]:
     """Who is first on a board, and the best published method beside them."""
+
+    def link(method: str) -> Cell:
+        return Cell(method, page=study.method_cell(method).page)
+
     if not (first := leaders(board)):
         return []
     line: list[str | Cell] = [f"{lead}{first}."]
     if ours := [m for m in board.loc[board["tier"] == 1, "method"] if study.marks[m] == "ours"]:
-        line += [" Developed here: ", *listed(map(method_link, ours)), "."]
+        line += [" Developed here: ", *listed(map(link, ours)), "."]
     if ours == [first]:
-        line = [lead, method_link(first), ", which was developed here."]
+        line = [lead, link(first), ", which was developed here."]
     if published := best_published(study, board):
         ranks = {entry.method: rank_text(entry) for entry in board.itertuples()}
-        line += [" Best published: ", method_link(published), f" (rank {ranks[published]})"]
+        line += [" Best published: ", link(published), f" (rank {ranks[published]})"]
         highest = next(method for method in ranks if study.marks[method] == "published")
         if ranks[highest] != ranks[published]:
-            line += ["; on few scenarios, ", method_link(highest), f" (rank {ranks[highest]})"]
+            line += ["; on few scenarios, ", link(highest), f" (rank {ranks[highest]})"]
         line.append(".")
     return [Paragraph(line)]
 

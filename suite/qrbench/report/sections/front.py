@@ -16,7 +16,7 @@ MARKS = {"published": "as in their papers", "improved": "changed here"}
 TITLE = "Estimators of Q and R compared"
 
 
-def page(study: Study, found: list[Situation]) -> Page:
+def page(study: Study, found: list[Situation], on_records: list[Block]) -> Page:
     rows = study.entrants()
     blocks: list[Block] = [Heading("What was compared"), _scope(study)]
     if rows["value"].isna().all():
@@ -37,7 +37,7 @@ def page(study: Study, found: list[Situation]) -> Page:
         Cell("Runs and provenance", page=runs.PAGE),
         " gives the reasons.",
     ]
-    return Page(INDEX, TITLE, [*blocks, *schemes.section(study), Paragraph(closing)])
+    return Page(INDEX, TITLE, [*blocks, *schemes.section(study), *on_records, Paragraph(closing)])
 
 
 def _scope(study: Study) -> Paragraph:

@@ -16,7 +16,7 @@ from qrbench.suite.exchange.index import INDEX, Entry, Index, checksum
 from qrbench.suite.exchange.matrix_files import write_table
 from qrbench.suite.exchange.system_files import refusal, sensor_positions, write_system
 from qrbench.suite.runner.sweeps import checked_sweep, scenario_variants
-from qrbench.suite.scenario import Scenario, Twin, select_scenarios
+from qrbench.suite.scenario import Scenario, Twin, select_twins
 from qrbench.suite.store.files import replacing
 
 
@@ -37,7 +37,7 @@ def export(
     out, swept = Path(out), checked_sweep(sweep or {}, [])
     index = _index_to_extend(out, seed, edition)
     chosen = {}
-    for base in select_scenarios(scenarios, index.edition):
+    for base in select_twins(scenarios, index.edition):
         for point, scenario in scenario_variants(base, swept):
             name = ",".join([base.name, *(f"{key}={point[key]}" for key in point if len(swept[key]) > 1)])
             if Path(name).name != name or not name.strip("."):

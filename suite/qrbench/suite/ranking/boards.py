@@ -134,7 +134,7 @@ def _board(rows: pd.DataFrame, metric: Metric) -> pd.DataFrame:
     if not rows["common"].any():
         rows = rows.assign(common=True)
     table = filled_losses(rows, metric)
-    losses, blocks = table.to_numpy(), _blocks(rows[rows["common"]], table)
+    losses, blocks = table.to_numpy(), blocks_of(rows[rows["common"]], table)
     mean, half = mean_interval(losses, blocks)
     floor = 0.0 if metric.kind in ("error", "distance") else -metric.worst
     finished = rows["value"].notna()
@@ -163,7 +163,7 @@ def _board(rows: pd.DataFrame, metric: Metric) -> pd.DataFrame:
     return board.iloc[np.lexsort((mean, board["unranked"] != ""))]
 
 
-def _blocks(rows: pd.DataFrame, table: pd.DataFrame) -> list[Block]:
+def blocks_of(rows: pd.DataFrame, table: pd.DataFrame) -> list[Block]:
     """A drawn scenario is a pool of its own: to resample its replicates is to resample its systems."""
     boards, weights = table.columns.get_level_values("board"), scenario_weights(rows)
     pools = dict(zip(rows["board"], rows["board"].where(rows["drawn"], rows["scenario_group"])))

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from qrbench.suite.store import Results
 
 IDEAL, ORACLE, FIRST_GUESS = "ideal", "oracle", "first-guess"
-BASELINES = (IDEAL, ORACLE, FIRST_GUESS)
+PERSISTENCE, CLIMATOLOGY = "persistence", "climatology"
+BASELINES = (IDEAL, ORACLE, FIRST_GUESS, PERSISTENCE, CLIMATOLOGY)
 FAILURES = ("diverged", "failed", "timeout")
 RUN = ["seed", "replicate"]  # rows that agree in these saw the same truth and observations
 
@@ -55,13 +56,20 @@ def all_rows(results: Results) -> pd.DataFrame:
     groups = rows["scenario"].map({name: about.get("group") for name, about in results.scenarios.items()})
     rows["scenario_group"] = groups.where(groups.notna(), rows["board"])
     rows["machine"] = rows["machine"].fillna("unknown")
-    for key, usual in (("drawn", False), ("installed", True)):
+    for key, usual in (("drawn", False), ("real", False), ("installed", True)):
         rows[key] = np.array(
             [results.scenarios.get(name, {}).get(key, usual) for name in rows["scenario"]], bool
         )
     rows["unranked"] = [
         results.unranked[name].code if name in results.unranked else "" for name in rows["method"]
     ]
+    # Real records have no oracle, and the baselines without a model are only theirs.
+    of_twins, of_records = (
+        rows["method"].isin([IDEAL, ORACLE]),
+        rows["method"].isin([PERSISTENCE, CLIMATOLOGY]),
+    )
+    idle = of_twins.where(rows["real"], of_records).astype(bool)
+    rows = rows if idle.all() else rows[~idle].copy()
     rows["common"] = _common(rows)
     return rows.sort_values(["scenario", *keys, "method", *RUN], kind="stable")
 

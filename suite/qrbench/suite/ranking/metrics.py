@@ -8,7 +8,7 @@ import numpy as np
 from qrbench.errors import unknown_name
 from qrbench.suite.editions import LATEST
 
-HEADLINE, EQUAL_COST = "crps_headline", "crps_equal_cost"
+HEADLINE, EQUAL_COST, LOG_SCORE = "crps_headline", "crps_equal_cost", "log_score"
 NOMINAL_COVERAGE = 0.95
 # A filter this far above the oracle's score has lost the truth, and by how much more is chance.
 LOST = 3.0
@@ -39,6 +39,7 @@ class Metric:
     target: float | None = None
     needs: str | None = None  # "online", or what a method must estimate to have this score
     timed: bool = False
+    real: bool = False  # a score of real records
 
     @property
     def higher_is_better(self) -> bool:
@@ -50,7 +51,8 @@ class Metric:
 
     @property
     def worst(self) -> float:
-        return float(_WORST[self.kind])
+        # Errors that are LOST times larger cost the log of that in log score.
+        return float(_WORST["ratio" if self.name == LOG_SCORE else self.kind])
 
     def loss(self, values: np.ndarray) -> np.ndarray:
         """The values turned so that lower is better."""
@@ -105,6 +107,11 @@ METRICS = {
         Metric("coverage_smoother", "Smoother coverage", "distance", NOMINAL_COVERAGE),
         Metric("coverage_online", "Online coverage", "distance", NOMINAL_COVERAGE, needs="online"),
         Metric("loglik", "Log-likelihood", "difference"),
+        Metric(LOG_SCORE, "Log score", "difference", real=True),
+        Metric("forecast_crps", "Forecast CRPS", real=True),
+        Metric("forecast_crps_ahead", "Forecast CRPS ahead", real=True),
+        Metric("forecast_coverage", "Forecast coverage", "distance", NOMINAL_COVERAGE, real=True),
+        Metric("forecast_coverage_ahead", "Forecast coverage ahead", "distance", NOMINAL_COVERAGE, real=True),
         Metric("seconds", "Seconds", "cost", timed=True),
         Metric("model_steps", "Model steps", "cost"),
         Metric("filter_runs", "Runs of the filter", "cost"),
@@ -114,7 +121,9 @@ METRICS = {
 ALIASES = {"runtime": "seconds"}
 
 
-def headline(edition: int) -> Metric:
+def headline(edition: int, real: bool = False) -> Metric:
+    if real:
+        return METRICS[LOG_SCORE]
     return METRICS[HEADLINE if edition == LATEST else "rmse_headline"]
 
 

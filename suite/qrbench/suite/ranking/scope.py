@@ -26,6 +26,7 @@ class Scope:
     rows: pd.DataFrame  # of any status
     metric: Metric
     track: Track | None = None  # the one asked for, or that the rows happen to be
+    without_records: bool = False  # real ones were among the rows, and were left out
 
     @classmethod
     def of(
@@ -46,6 +47,7 @@ class Scope:
     def among(
         cls, results: Results, rows: pd.DataFrame, metric: Metric | None = None, track: Track | None = None
     ) -> Scope:
+        mixed = not track and rows["real"].nunique() > 1
         if track:
             rows = rows[rows["board"].isin(track.scenarios) & rows["installed"]]
             if rows.empty:
@@ -54,10 +56,12 @@ class Scope:
                     f"Make them with `qrbench run --track {track.name}`.",
                     code="track-not-run",
                 )
-        elif results.edition == LATEST and rows["installed"].all():
+        elif mixed:
+            rows = rows[rows["real"] == bool(metric and metric.real)]
+        if not track and results.edition == LATEST and rows["installed"].all():
             track = track_of(set(rows["board"]))
-        usual = metric_named(track.metric) if track and track.metric else headline(results.edition)
-        return cls(results, rows, metric or usual, track)
+        usual = headline(results.edition, bool(len(rows) and rows["real"].all()))
+        return cls(results, rows, metric or usual, track, mixed and not rows["real"].any())
 
     @cached_property
     def field(self) -> pd.DataFrame:
@@ -101,6 +105,9 @@ class Scope:
         elif self.partial:
             text = "Partial: these scenarios are not a track, so the ranks hold for this selection only."
             notes.append(Coded("partial", text))
+        if self.without_records:
+            text = "The real records have no oracle, and are ranked apart: use --track real."
+            notes.append(Coded("real-apart", text))
         if results.rivals and results.rivals.trial:
             text = "The reference scores are from a trial run, not a published one. Do not quote these ranks."
             notes.append(Coded("trial-reference", text))

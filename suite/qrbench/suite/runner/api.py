@@ -89,7 +89,10 @@ def run(
     elif seed == TUNING:
         text = f"Settings are tuned on seed {TUNING}, so its scores flatter the methods that have any."
         warnings.warn(Coded("tuning-seed", text), stacklevel=2)
-    baselines = ["oracle", "first-guess"] if track and chosen_methods and not reference else []
+    baselines = (
+        ["first-guess", "persistence", "climatology"] if track == "real" else ["oracle", "first-guess"]
+    )
+    baselines *= bool(track and chosen_methods and not reference)
     plan = make_plan(
         track_named(track, edition).scenarios if track is not None else chosen_scenarios,
         [*chosen_methods, *baselines],

@@ -1,6 +1,7 @@
 """From what the user asked for to the series of cells that answer it."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike, fspath
@@ -9,7 +10,7 @@ from typing import Any, TypeVar
 import cloudpickle
 import numpy as np
 
-from qrbench.errors import InputError, unknown_name
+from qrbench.errors import Coded, InputError, unknown_name
 from qrbench.suite.editions import LATEST
 from qrbench.suite.runner.parcels import Parcel, field_values
 from qrbench.suite.runner.profiles import FORMER_PROFILES, PROFILES
@@ -19,6 +20,7 @@ from qrbench.suite.scenario import Scenario, select_scenarios
 from qrbench.suite.store.files import digest
 from qrbench.suite.store.manifest import Series
 from qrbench.toolkit import registry
+from qrbench.toolkit.baselines import Climatology, Persistence
 from qrbench.toolkit.method import Method
 
 ScenarioChoice = str | PathLike[str] | Scenario
@@ -64,16 +66,18 @@ def make_plan(
     if profile_name is not None and profile_name not in profiles:
         raise unknown_name("profile", profile_name, profiles)
     profile = profiles[profile_name or "quick"]
+    scenarios = _with_data(_scenarios(scenario_choices or profile.scenarios, edition))
     if not method_choices and scenario_choices and profile_name is None:
         method_choices = [kind for kind in registry.methods().values() if kind.core]
-    scenarios = _scenarios(scenario_choices or profile.scenarios, edition)
+        method_choices += [Persistence, Climatology] * any(scenario.real for scenario in scenarios)
     methods = _methods(method_choices or profile.methods)
     checked = checked_sweep(sweep, methods)
 
     studies: list[tuple[Scenario, Sweep, int]] = []
     for scenario in scenarios:
         usual = profile.linear_replicates if scenario.cheap else profile.other_replicates
-        studies.append((scenario, checked, replicates or profile.replicates_of.get(scenario.name, usual)))
+        count = replicates or scenario.origins or profile.replicates_of.get(scenario.name, usual)
+        studies.append((scenario, checked, min(count, scenario.origins or count)))
         studies += [
             (scenario, checked_sweep({extra.key: extra.values}, methods), replicates or extra.replicates)
             for extra in profile.sweeps
@@ -127,6 +131,22 @@ def _scenarios(choices: Sequence[ScenarioChoice], edition: int) -> list[Scenario
     for choice in choices:
         found += select_scenarios([choice if isinstance(choice, Scenario) else fspath(choice)], edition)
     return _distinct(found, [scenario.fingerprint for scenario in found], "scenarios")
+
+
+def _with_data(scenarios: list[Scenario]) -> list[Scenario]:
+    """Real records whose data are missing or changed are left out, and no cell is stored for them."""
+    faults: dict[str, InputError] = {}
+    for scenario in scenarios:
+        try:
+            scenario.require_data()
+        except InputError as error:
+            faults[scenario.name] = error
+    if faults and len(faults) == len(scenarios):
+        raise next(iter(faults.values()))
+    for code in dict.fromkeys(error.code for error in faults.values()):
+        names = [name for name, error in faults.items() if error.code == code]
+        warnings.warn(Coded(code, f"Left out: {', '.join(names)}. {faults[names[0]]}"), stacklevel=4)
+    return [scenario for scenario in scenarios if scenario.name not in faults]
 
 
 def _methods(choices: Sequence[MethodChoice]) -> list[Method]:

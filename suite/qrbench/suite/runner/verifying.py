@@ -20,7 +20,7 @@ from qrbench.suite.store.results import current_cells
 # Others are left out: a time is never the same twice, and a log error magnifies rounding.
 _COMPARED = (
     *("status", "crps_headline", "crps_equal_cost", "rmse_headline", "coverage", "loglik"),
-    *("q_error", "r_error", "model_steps", "causal"),
+    *("q_error", "r_error", "model_steps", "causal", "log_score"),
 )
 _TOLERANCE = 1e-4
 

@@ -1,5 +1,6 @@
 """Finding scenarios: installed ones by name or pattern, a user's by file."""
 
+import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from fnmatch import fnmatchcase
@@ -9,7 +10,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from qrbench.errors import InputError, unknown_name
+from qrbench.errors import Coded, InputError, unknown_name
 from qrbench.files.model_file import toml
 from qrbench.suite.editions import FIRST, LATEST, chosen_edition
 from qrbench.suite.scenario.definition import Scenario
@@ -111,6 +112,17 @@ def select_scenarios(patterns: Iterable[str | Path | Scenario], edition: int | N
             if chosen.setdefault(scenario.name, scenario) != scenario:
                 raise InputError(f"Two different scenarios are called {scenario.name!r}. Rename one file.")
     return list(chosen.values())
+
+
+def select_twins(patterns: Iterable[str | Path | Scenario], edition: int | None = None) -> list[Scenario]:
+    """The same without the real records, for a job that needs a truth."""
+    chosen = select_scenarios(patterns, edition)
+    if real := [scenario.name for scenario in chosen if scenario.real]:
+        text = f"This needs a simulated truth, which a real record lacks: {', '.join(real)}."
+        if len(real) == len(chosen):
+            raise InputError(text, code="no-truth")
+        warnings.warn(Coded("no-truth", f"{text} Those are left out."), stacklevel=3)
+    return [scenario for scenario in chosen if not scenario.real]
 
 
 def _match(pattern: str | Path | Scenario, edition: int) -> list[Scenario]:

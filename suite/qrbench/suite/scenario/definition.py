@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from qrbench import checks
+from qrbench.errors import InputError
+from qrbench.estimation.held_out import Split
 from qrbench.files.adapters.dapper_setup import scenario_files
 from qrbench.files.model_file import toml
 from qrbench.files.model_file.functions import Code
@@ -18,13 +20,14 @@ from qrbench.suite.scenario.drawn import drawn_twin
 from qrbench.suite.scenario.groups import usual_group
 from qrbench.suite.scenario.overrides import SHORT_KEYS, apply_overrides, dotted_keys
 from qrbench.suite.scenario.process import ErrorProcess, processes
-from qrbench.suite.scenario.schema import DESCRIPTIVE_KEYS, ScenarioFile
+from qrbench.suite.scenario.record import Record
+from qrbench.suite.scenario.schema import DESCRIPTIVE_KEYS, RecordFile, ScenarioFile
 from qrbench.suite.scenario.twin import MAX_VALUES, Simulator, Twin
 
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """A twin experiment. Two scenarios are equal if their fingerprints are."""
+    """A twin experiment, or a real record. Two scenarios are equal if their fingerprints are."""
 
     name: str
     text: str = field(repr=False)  # the TOML, before any overrides
@@ -68,6 +71,29 @@ class Scenario:
         prior = twin.problem.prior_cov
         return replace(twin, problem=twin.problem.replace(prior_cov=prior and prior.scaled(1.0)))
 
+    def split(self, replicate: int = 0) -> Split:
+        """A real record's rows at one origin in time. Replicate 0 is the last. Methods get `training`."""
+        if self.origins is None:
+            raise InputError(f"{self.name} is no real record: `simulate` gives its rows.", code="no-record")
+        split = _split(self, checks.whole(replicate, "The replicate", 0, self.origins - 1))
+        prior = split.training.prior_cov
+        return replace(split, training=split.training.replace(prior_cov=prior and prior.scaled(1.0)))
+
+    @property
+    def origins(self) -> int | None:
+        """How many replicates a real record has; None for a twin experiment, which has any number."""
+        return self._file.record.origins if isinstance(self._file, RecordFile) else None
+
+    @property
+    def real(self) -> bool:
+        """Whether it has real observations, and so no true Q and R."""
+        return self.origins is not None
+
+    def require_data(self) -> None:
+        """Raise InputError if a real record's data are not installed, or are not those that it names."""
+        if self.real:
+            _record(self)
+
     @property
     def title(self) -> str:
         return self._file.title or self.name
@@ -91,11 +117,13 @@ class Scenario:
     @property
     def group(self) -> str:
         """The scenarios with which it shares its weight in the overall rank."""
+        if isinstance(self._file, RecordFile):
+            return self._file.group or "real"
         return self._file.group or usual_group(self._file, _simulator(self))
 
     @property
     def drifts(self) -> bool:
-        return _simulator(self).process.drifts
+        return not self.real and _simulator(self).process.drifts
 
     @property
     def linear(self) -> bool:
@@ -105,7 +133,7 @@ class Scenario:
     @property
     def drawn(self) -> bool:
         """Whether each replicate is a new system."""
-        return self._file.draw is not None
+        return isinstance(self._file, ScenarioFile) and self._file.draw is not None
 
     @property
     def cheap(self) -> bool:
@@ -131,6 +159,8 @@ class Scenario:
     @property
     def _plugin_code(self) -> list[str]:
         """The fingerprints of its error process, if a third party's package provides that."""
+        if isinstance(self._file, RecordFile):
+            return []
         process = processes().get(str(self._file.truth.errors.get("process", "additive")))
         return process_code(process) if process else []
 
@@ -144,27 +174,36 @@ class Scenario:
         return f"{self.path or self.name}{f' with {changes}' if changes else ''}"
 
     @cached_property
-    def _file(self) -> ScenarioFile:
+    def _file(self) -> ScenarioFile | RecordFile:
         return self._file_with({})
 
-    def _file_with(self, drawn: Mapping[str, Any]) -> ScenarioFile:
+    def _file_with(self, made: Mapping[str, Any]) -> ScenarioFile | RecordFile:
+        """With the keys that its own code has made, for a draw or from a record's training rows."""
         tables = toml.parse(self.text, self._origin)
-        tables |= {name: tables.get(name, {}) | keys for name, keys in drawn.items()}
+        tables |= {name: tables.get(name, {}) | keys for name, keys in made.items()}
         with place(self._origin):
-            return validate(
-                ScenarioFile, apply_overrides(tables, self.overrides) if self.overrides else tables
-            )
+            tables = apply_overrides(tables, self.overrides) if self.overrides else tables
+            return validate(RecordFile, tables) if "record" in tables else validate(ScenarioFile, tables)
+
+    def _code(self) -> Code:
+        return Code(self.path.parent if self.path else None, dict(self.files))
 
     def _build(self, drawn: Mapping[str, Any] | None = None) -> Simulator:
         file = self._file_with(drawn) if drawn else self._file
-        code = Code(self.path.parent if self.path else None, dict(self.files))
+        code = self._code()
         with place(self._origin):
+            if isinstance(file, RecordFile):
+                raise InputError("a real record has no truth to simulate or to export.", code="no-truth")
             if file.draw:
                 code.load(file.draw, "draw")
             return Simulator.build(self.name, file, self._origin, code)
 
     def _checked(self) -> "Scenario":
         """Built once, to report any fault now and to collect the Python files."""
+        if isinstance(self._file, RecordFile):
+            record = Record.load(self._file, self._origin, self._code())
+            record.split(0, self._file_with)
+            return replace(self, files=record.code.files)
         return replace(self, files=self._build().spec.files)
 
     def __eq__(self, other: object) -> bool:
@@ -196,6 +235,17 @@ def _as_floats(value: Any) -> Any:
 @lru_cache(maxsize=64)
 def _simulator(scenario: Scenario) -> Simulator:
     return scenario._build()
+
+
+@lru_cache(maxsize=16)
+def _record(scenario: Scenario) -> Record:
+    file = checks.instance(scenario._file, RecordFile, "The scenario")
+    return Record.load(file, scenario._origin, scenario._code())
+
+
+@lru_cache(maxsize=8)
+def _split(scenario: Scenario, replicate: int) -> Split:
+    return _record(scenario).split(replicate, scenario._file_with)
 
 
 # Consecutive cells run different methods on the same twin.

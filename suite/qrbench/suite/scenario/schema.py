@@ -4,7 +4,16 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from qrbench.files.model_file.schema import Count, Index, ModelFile, Number, Positive, PriorTable, Table
+from qrbench.files.model_file.schema import (
+    Count,
+    Index,
+    ModelFile,
+    ModelTable,
+    Number,
+    Positive,
+    PriorTable,
+    Table,
+)
 
 DESCRIPTIVE_KEYS = ("title", "description", "source", "tags", "core", "group", "tuned")
 
@@ -50,15 +59,38 @@ class Tuning(Table):
     localisation: Positive | None = None
 
 
-class ScenarioFile(ModelFile):
+class DescribedFile(ModelFile):
     title: str = ""
     description: str = ""
     source: str = ""
     tags: tuple[str, ...] = ()
     core: bool = False
     group: Annotated[str, Field(min_length=1)] | None = None
-    draw: str | None = None  # the function that makes each replicate's system
     tuned: dict[Count, Tuning] | None = None  # the filter at other ensemble sizes
+
+
+class RecordTable(Table):
+    data: str  # the function that gives the whole table
+    digest: str = ""
+    model: str | None = None  # the function that gives more of this file's keys, from the training rows
+    origins: Count = 5
+    ahead: Count
+    season: Annotated[Number, Field(gt=4)] | None = None  # in rows
+    anomalies: str | None = None  # a pattern: these columns lose the training rows' seasonal mean
+    credit: str = ""
+    licence: str = ""
+
+
+class RecordFile(DescribedFile):
+    """Real observations in place of a truth."""
+
+    model: ModelTable = Field(default_factory=ModelTable)
+    record: RecordTable
+    windows: Windows
+
+
+class ScenarioFile(DescribedFile):
+    draw: str | None = None  # the function that makes each replicate's system
     prior: ScenarioPrior = Field(default_factory=ScenarioPrior)
     windows: Windows
     truth: TruthTable

@@ -168,7 +168,11 @@ def describe_scenario(scenario: "Scenario", edition: int = LATEST) -> dict[str, 
         from qrbench.suite.scenario import scenarios
 
         # A user's file may have a built-in scenario's name, but cannot stand for it in a track.
-        entry |= {"drawn": scenario.drawn, "installed": scenario == scenarios().get(scenario.name)}
+        entry |= {
+            "drawn": scenario.drawn,
+            "real": scenario.real,
+            "installed": scenario == scenarios().get(scenario.name),
+        }
     return plain(entry)
 
 

@@ -1,0 +1,1 @@
+"""The real records: where their data come from, and their models."""
