@@ -388,6 +388,7 @@ ELSEWHERE = {
     *("DivergedError", "InputError", "NotApplicableError", "methods", "scenarios", "Coded", "codes"),
     *("Diagnosis", "Choice", "Assessment", "Estimation", "Results", "States", "ErrorProcess", "Truth"),
     *("compare", "export", "leaderboard", "load_results", "merge", "run", "score", "write_report"),
+    *("Calibration", "calibrate"),
 }
 
 

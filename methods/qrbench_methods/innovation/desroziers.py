@@ -93,7 +93,7 @@ class DesroziersPublished(Desroziers):
 
     speed: float | None = 1e12
     guard: bool = False
-    patience: float = 300.0
+    patience: float = 100.0
 
     def _schedule(self, problem: Problem, speed: float) -> Schedule:
         return Schedule(problem, speed, self.patience, self.memory)

@@ -155,7 +155,7 @@ class BerrySauerPublished(BerrySauer):
     tunable = {"spans": (1.0, 2.0, 4.0, 8.0)}
 
     speed: float = 1e12
-    spans: float = 2.0
+    spans: float = 1.0
 
     def _start(self, problem: Problem) -> tuple[LagOne, Schedule]:
         _terms.require_at_least(1e-3, spans=self.spans)

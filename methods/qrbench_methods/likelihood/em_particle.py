@@ -124,7 +124,7 @@ class EmParticlePublished(EmParticle):
     mark = "published"
     tunable = {"members": (16, 32, 64, 128)}  # type: ignore[dict-item]
 
-    members: int = 32
+    members: int = 128
     proposal: Literal["auto", "bootstrap", "optimal"] = "bootstrap"
 
 
