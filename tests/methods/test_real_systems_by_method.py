@@ -117,7 +117,7 @@ SKIPPED = {
     "six-step": {*VARYING_H, "unused matrices", "flipping G", "runs"},
     "state-augmentation": ANY_G,
     "todling": {*ANY_G, *VARYING_H, "unused matrices"},
-    "twin-calibration": {*ANY_G, *VARYING_H, "offsets", "unused matrices", "angles", "runs"},
+    "twin-calibration": {*ANY_G, *VARYING_H, "input", "offsets", "unused matrices", "angles", "runs"},
     "zhu-iewpf": {*ANY_G, *VARYING_H, "unused matrices"},
 }
 SKIPPED |= {f"{name}-published": features for name, features in SKIPPED.items()}
