@@ -26,6 +26,11 @@ BAD_RNG = ["text", -1, 0.5]
 BAD_OBJECT = ["text", 3, np.eye(3)]
 
 
+def noise(seed):
+    omb = np.random.default_rng(seed).normal(size=100)
+    return toolkit.Departures(np.arange(100), np.ones(100, int), np.zeros((100, 1)), omb, space="labels")
+
+
 def bad_shape(n):
     wrong = [np.eye(40), np.eye(1), np.ones(n + 1), np.ones((n, n + 1)), np.ones((n, n, n)), np.ones(0)]
     return [*NOT_NUMBERS, None, *wrong, qrbench.Symmetric.of(1.0, n + 1)]
@@ -326,6 +331,12 @@ TOOLKIT = {
     "equalise": ((PARTICLES, [toolkit.EqualWeights(ENSEMBLE, 0)]),),
     "fit_cells": (qrbench.Diagonal(3), shaped(3), shaped(3)),
     "forecast": ((measured(), [PARTICLES]),),
+    "match_twins": (
+        (lambda requests: [noise(each.seed) for each in requests], BAD_OBJECT),
+        ({"q": (1.0, "variance")}, [*BAD_OBJECT, {}, {"q": (0, "sd")}, {"q": (1, "size")}]),
+        (0, BAD_COUNT),
+        (3, BAD_COUNT),
+    ),
     "HeldOut": (PROBLEM, (0, BAD_COUNT)),
     "bending": ((KALMAN, BAD_OBJECT), (qrbench.Estimate(), BAD_OBJECT)),
     "linearised": ((KALMAN, BAD_OBJECT), (qrbench.Estimate(), BAD_OBJECT)),
@@ -379,7 +390,7 @@ ENTRIES["ParticleSmoother.sweep"] = toolkit.ParticleSmoother(ENSEMBLE, 0, 5, 2).
 NOTHING_TO_CHECK = {
     *("Covariance", "Flags", "Indices", "Matrix", "Struct", "Structure", "Tensor", "Vector"),
     *("LARGEST_DENSE", "Smoother", "inline", "kernel", "linalg"),
-    *("Forecaster", "counting_filters", "lost_track", "stoppable"),
+    *("Departures", "Forecaster", "counting_filters", "lost_track", "stoppable"),
     *("adopt", "adopt_cells", "advance", "next_errors", "next_observation", "rate", "set_parameters"),
     *("linalg.factorise", "linalg.fill_normal", "linalg.rescale", "linalg.uniform"),
 }

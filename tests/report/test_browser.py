@@ -43,8 +43,8 @@ def test_a_table_sorts_and_filters(browser, report, odd_name):
 
     ranked = column("Method")
     for descending in (False, True):
-        board.get_by_role("button", name="Win rate").click()
-        rates = [float(text.strip("<%")) for text in column("Win rate")]
+        board.get_by_role("button", name="Gap").click()
+        rates = [float(text.strip("%").replace("−", "-")) for text in column("Gap")]
         assert rates == sorted(rates, reverse=descending) != sorted(rates, reverse=not descending)
     board.get_by_role("button", name="Method").click()
     assert column("Method") != ranked

@@ -93,8 +93,14 @@ def test_em_cut_short_by_the_budget_is_em_with_fewer_iterations():
 @pytest.mark.parametrize("budget", [4, 10])
 @pytest.mark.parametrize("name", [name for name, kind in qrbench.methods().items() if kind.mark])
 def test_a_method_that_can_make_a_pass_returns_what_it_has(name, budget):
-    row = run_cell(SMALL.with_overrides({"budget": budget}), qrbench.load_method(name), 1000, 0).row
-    if row["status"] == "skipped":
+    # One pass of its own 128 particles would cost more than either budget.
+    method = qrbench.load_method(name).with_settings(
+        {"members": 32} if name == "em-particle-published" else {}
+    )
+    row = run_cell(SMALL.with_overrides({"budget": budget}), method, 1000, 0).row
+    if (name, budget) == ("twin-calibration", 4):  # one round takes four runs and their truths
+        assert row["status"] == "skipped"
+    elif row["status"] == "skipped":
         untouched = f"{budget * PASS:,}"
         assert "budget" not in row["reason"] or (budget == 4 and row["reason"].count(untouched) >= 2), row[
             "reason"
