@@ -165,3 +165,11 @@ def test_a_q_that_the_data_hardly_show_neither_vanishes_nor_soars(name, replicat
     plan = Plan(twin.problem, 0)
     found = plan.fitted("kalman" if twin.problem.linear else "probe", twin.problem, None, rough=False)
     assert 0.15 < found.Q.values[0] / twin.Q.values[0] < 15
+
+
+@pytest.mark.parametrize("name", ["auto", "em-fast"])
+@pytest.mark.parametrize("guesses", [{"Q0": 1e-13, "R0": 1.0}, {"Q0": 1e8, "R0": 1e-13}])
+def test_a_variance_that_starts_thirteen_decades_too_small_does_not_stay_there(name, guesses):
+    problem = noisy_level(300, 0, r=1.0)
+    found, top = fit(load_method(name), problem.replace(**guesses)), climb(smoother(problem))
+    assert found.loglik == pytest.approx(top.loglik, abs=0.01)

@@ -41,6 +41,7 @@ WAYS = {
 _SLIGHT, _STRONG = 5e-4, 0.01
 # In passes: what a whole search can take of both smoothers, and the fewest worth spending on Kalman's.
 _SEARCH_PASSES, _KALMAN_PASSES = 150, 30
+_CLOSE = 1e-4  # standard errors: a start near the top would otherwise show in the fourth digit
 _MOST_FOR_PARTICLES, _LONGEST_GAP = 10, 5  # variables, and steps
 _PARTICLES = EmParticle(iterations=160, tol=0.1, members=32, trajectories=4)
 _NO_GAIN = Coded(
@@ -157,6 +158,7 @@ class Plan:
             # An exact fit goes to the top, which may be decades off. Its answer must not hang on the split.
             roughly = (None, 0.03) if on.exact else (10, 0.3)
             most, tol = roughly if rough else (self.iterations, self.tol)
+            tol = _CLOSE if tol is None and on.exact else tol
             if start and not (on.exact and problem.parameters):
                 near = _starting(problem, start)
                 return shrink(on, climb(on.at(start.parameters), (near.Q0, near.R0), most, tol))

@@ -87,6 +87,10 @@ class Newton:
             step, walled = stepper.step(point.score, damping)
             distance = np.sqrt(max(float(point.score @ step), 0.0))
             converged = bool(distance < tol and damping < 1)
+            if converged and self.passes < iterations and (freed := self._off_the_wall(point)):
+                point, recent = freed, []
+                history.append(self._row(point))
+                continue
             if converged or self.passes >= iterations:
                 break
             recent = (
@@ -119,6 +123,21 @@ class Newton:
         estimate.converged, estimate.loglik = converged, point.loglik
         estimate.parameters, self._last = parameters.constants(point.theta), point
         return estimate
+
+    def _off_the_wall(self, point: Point) -> Point | None:
+        """A variance that starts many decades too small takes such short steps that it seems settled."""
+        curvature = np.diag(point.information)
+        pressing = (point.score > 0) & (point.score**2 > curvature) & (curvature > 0)
+        pressing[self.parameters.rest] = False
+        if not (self.exact and pressing.any()):
+            return None
+        for share in (1.0, 0.01):
+            theta = point.theta + share * np.divide(point.score, curvature, out=0 * curvature, where=pressing)
+            if all(matrix.is_semidefinite() for matrix in self.parameters.matrices(theta)):
+                trial = self._accepted(point, theta, 0.0, 0.05, 0.0)
+                if trial and trial.loglik > point.loglik + 1e-3:
+                    return trial
+        return None
 
     def _row(self, point: Point) -> list[float]:
         constants = self.parameters.constants(point.theta)
