@@ -23,7 +23,9 @@ def test_numbers_change_only_with_a_revision(name):
 
 def test_every_method_and_error_process_has_numbers():
     scored = {name.partition(" on ")[0] for name, case in RECORDED.items() if "rmse" in case["numbers"]}
-    assert {name for name, kind in registry.methods().items() if is_built_in(kind)} <= scored
+    # These two forecast observations and no state, so they have scores only on real records.
+    built_in = {name for name, kind in registry.methods().items() if is_built_in(kind)}
+    assert built_in - scored == {"persistence", "climatology"}
     assert all("rmse" in case["numbers"] for name, case in RECORDED.items() if name.startswith("filter "))
     tables = [scenario.definition["truth"]["errors"] for scenario, _ in recording.cases().values()]
     used = {table.get("process", "additive") for table in tables}
