@@ -10,7 +10,7 @@ from qrbench import checks
 from qrbench.assimilation.estimate import Estimate, pair
 from qrbench.assimilation.smoothers import smooth, smoother
 from qrbench.errors import BudgetError, DivergedError, InputError
-from qrbench.estimation.forecasts import Lead, lead
+from qrbench.estimation.forecasts import ROUNDING, Lead, lead
 from qrbench.numerics.compiled import Vector
 from qrbench.systems.budget import reserving
 from qrbench.systems.problem import Problem
@@ -137,5 +137,5 @@ class HeldOut:
         # Akaike's allowance for what a fit gains by chance on its own rows. The first guess gains nothing.
         count = problem.Q_structure.count + problem.R_structure.count + len(best.estimate.parameters or ())
         allowed = count * (other is vars(self).get("first_guess"))
-        distinct = abs(overall.total) > 0.1
+        distinct = abs(overall.total) > ROUNDING
         return distinct and overall.total + allowed > 0 and self.lead(other, best, held=True).beyond(2)

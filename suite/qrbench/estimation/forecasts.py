@@ -7,7 +7,7 @@ import numpy as np
 from qrbench.numerics.compiled import Vector
 
 # Two routes to one maximum differ by less than this in log-likelihood, however steadily.
-_ROUNDING = 0.1
+ROUNDING = 0.1
 
 
 class Lead(NamedTuple):
@@ -18,7 +18,7 @@ class Lead(NamedTuple):
 
     def beyond(self, errors: float = 2.0) -> bool:
         """Whether it is more than so many standard errors."""
-        return self.total > max(errors * self.stderr, _ROUNDING)
+        return self.total > max(errors * self.stderr, ROUNDING)
 
 
 def lead(first: Vector, second: Vector) -> Lead:
