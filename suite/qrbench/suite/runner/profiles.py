@@ -57,15 +57,15 @@ _SECOND_SWEEPS = (*_SWEEPS[:3], replace(_SWEEPS[3], values=("enkf", "3dvar", "4d
 _FULL = Profile(
     scenarios=("*",),
     methods=("*", "em-fast+inflation-miyoshi", "belanger+em-eks", "belanger+bayes-normal"),
-    linear_replicates=10,
+    linear_replicates=6,
     other_replicates=2,
     replicates_of={
-        "drawn-linear": 60,
-        "drawn-oscillator": 40,
-        "drawn-lorenz63": 40,
-        "drawn-lorenz96": 24,
-        "drawn-field": 20,
-        "drawn-misspecified": 40,
+        "drawn-linear": 48,
+        "drawn-oscillator": 24,
+        "drawn-lorenz63": 24,
+        "drawn-lorenz96": 20,
+        "drawn-field": 16,
+        "drawn-misspecified": 24,
     },
 )
 PROFILES = {
