@@ -18,7 +18,7 @@ def constant_H(problem: Problem) -> Linear:
 def require_still_sensors(f: Filter) -> None:
     if f.tapers.moves:
         raise NotApplicableError(
-            "it needs one taper for all rows, and the sensors move", code="moving-sensors"
+            "it needs one taper for all time steps, and the sensors move", code="moving-sensors"
         )
 
 

@@ -78,7 +78,7 @@ class Cycle(Struct):
         self.square, self.projected = np.zeros_like(f.M), np.zeros_like(f.H)
         _install(self)
         if not next_forecast(self):
-            raise NotApplicableError("it needs an observation after the first row")
+            raise NotApplicableError("it needs an observation after the first time step")
 
     def align(self) -> None:
         self.parameters.align(self.densities.contributions(self.parameters.current))
@@ -140,7 +140,7 @@ class Cycle(Struct):
             estimate.warnings.append(
                 Coded(
                     "not-identified",
-                    "One cycle's likelihood sees only the sum H Q Hᵀ + R here, so the first guesses, "
+                    "One cycle's likelihood sees only the sum H Q Hᵀ + R here, so the starting values, "
                     "not the data, decide how it is split.",
                 )
             )

@@ -140,7 +140,7 @@ class Parameters(Struct):
                 break
             levels[int(np.argmax(counts))] += 1
         self.notes = [
-            f"{name} has {c.structure.count} parameters; only {count} estimated, scaling the first guess."
+            f"{name} has {c.structure.count} parameters; only {count} estimated, scaling the starting value."
             for name, c, count in zip("QR", (Q, R), counts)
             if count < c.structure.count
         ]

@@ -17,7 +17,7 @@ class HuangVb(VariationalBayes):
     ensemble has more members than variables and no localisation, its anomalies are reshaped to each new Pᶠ.
     Other nonlinear systems get the extended Kalman filter. The defaults are from the common search.
 
-    Limits. It does not estimate Q: the nominal Pᶠ always comes from the first guess, which the paper says
+    Limits. It does not estimate Q: the nominal Pᶠ always comes from the starting value, which the paper says
     must be near the truth. What it gains by moving Pᶠ shows only in its own analyses, and so in the online
     score, not the frozen one. It is skipped where R is known. On a chaotic system with too small a Q, the
     filter can lose track, and R then grows far too large.

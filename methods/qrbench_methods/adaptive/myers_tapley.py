@@ -35,9 +35,9 @@ class MyersTapley(Method):
     not fed back as biases. An increment is shared among the model steps since the last analysis, and goes
     through the pseudo-inverse of any G, as in `sage-husa`.
 
-    It loses because it sees only the innovation variance, which cannot tell Q from R, so the first guess and
-    chance decide how that is split. A short window is noisy and can let Q collapse, and a long one leaves
-    the filter on the first guess until it is full.
+    It loses because it sees only the innovation variance, which cannot tell Q from R, so the starting value
+    and chance decide how that is split. A short window is noisy and can let Q collapse, and a long one leaves
+    the filter on the starting value until it is full.
     """
 
     name = "myers-tapley"

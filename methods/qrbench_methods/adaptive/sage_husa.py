@@ -23,7 +23,7 @@ class SageHusa(Method):
     of its forecast spread.
 
     It loses because both updates are driven by the one quantity d dᵀ − S, which cannot tell Q from R. Every
-    pair that explains the innovation variance is a fixed point, so the first guess and chance decide which
+    pair that explains the innovation variance is a fixed point, so the starting value and chance decide which
     is reached, at any memory.
     """
 

@@ -27,12 +27,12 @@ class VariationalBayes(Method):
     """Gives each variance of R an inverse-gamma law (α, β), and at each cycle alternates between the
     analysis with R = β / α and the update of β by e² + H Pᵃ Hᵀ.
 
-    α starts at 1, with β / α the first guess, and both fade by `rho` a cycle; none means 1, or 1 − e⁻⁴ where
-    the problem drifts. Covariances between sensors are updated as the variances are.
+    α starts at 1, with β / α the starting value, and both fade by `rho` a cycle; none means 1, or 1 − e⁻⁴
+    where the problem drifts. Covariances between sensors are updated as the variances are.
 
     `form="huang"` also moves Pᶠ, and is `huang-vb`.
 
-    Q is taken as known. Where its first guess is wrong, R makes up for it in the innovation variance.
+    Q is taken as known. Where its starting value is wrong, R makes up for it in the innovation variance.
     """
 
     name = "variational-bayes"

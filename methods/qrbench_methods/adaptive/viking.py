@@ -45,7 +45,7 @@ class Viking(Method):
     The rest is shared with `viking-published`. The source has one sensor and one linear step a cycle. Here
     each variance of R has its own a, variances that the structure ties share one, and the effect of each
     variance of Q on the forecast is carried through G and the tangent linear. Correlations stay at their
-    first guesses. Q and R count in units of those, and a and b start with the variances `spread_a` and
+    starting values. Q and R count in units of those, and a and b start with the variances `spread_a` and
     `spread_b`; the authors' package leaves these and the walks to its user. For a single b, it draws with the
     variance in place of the standard deviation, which we take for a slip. Nothing adapts while the prior
     rules. With many variables (from 48, if Q is diagonal), all of Q's variances share one b.
@@ -101,8 +101,8 @@ class VikingPublished(Viking):
     """Tracks Gaussian laws of a and b beside the state, where R's variances are exp(a) and Q's log(1 + b).
 
     Unlike `viking`, it has the authors' function of b, which makes their quadratic an upper bound. It is
-    scaled so that b = 0.1 gives the first guess, and b is kept from going below zero. Once b is as small as
-    its spread, some draws have a Q of zero. Where Q is most of the forecast covariance, those rule the
+    scaled so that b = 0.1 gives the starting value, and b is kept from going below zero. Once b is as small
+    as its spread, some draws have a Q of zero. Where Q is most of the forecast covariance, those rule the
     harmonic mean, and Q collapses. The other deviations are the same.
     """
 

@@ -25,7 +25,7 @@ class StateAugmentation(Method):
     A member's variances set the size of its errors but not their sign, so they are uncorrelated with what it
     predicts. Their gain is sampling noise: the factors wander, and stop when their spread has collapsed.
 
-    Choices. Only a factor on each first guess is estimated; the result is that of the mean logarithm. With
+    Choices. Only a factor on each starting value is estimated; the result is that of the mean logarithm. With
     localisation, the factors' gain is multiplied by the mean of the taper, without which it is unstable.
     """
 
@@ -57,7 +57,7 @@ class StateAugmentation(Method):
         taper = f.tapers.cross.sum() / (problem.n * problem.p) if f.localised else 1.0
         _run(f, Q, R, taper)
         notes = [
-            f"{name} has {c.structure.count} parameters; only 1 estimated, scaling the first guess."
+            f"{name} has {c.structure.count} parameters; only 1 estimated, scaling the starting value."
             for name, c in zip("QR", (f.Q, f.R))
             if c.structure.count > 1
         ]

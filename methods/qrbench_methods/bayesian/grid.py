@@ -22,17 +22,17 @@ class BayesGrid(Method):
     Deviations. The filter runs on the posterior mean of Q and R from before each innovation, where the paper
     gives each member its own draw and gain from after it. An ensemble's gain comes from the members with
     their model errors added. The prior is log-normal; the grid starts at least three of its standard
-    deviations each way from the first guess, and follows the posterior as it narrows and moves. With more
-    than three parameters in all, each first guess gets a factor, and a length if it is parametric; where one
-    step cannot tell the parameters apart, only a factor. Model error from earlier steps of a cycle is
+    deviations each way from the starting value, and follows the posterior as it narrows and moves. With more
+    than three parameters in all, each starting value gets a factor, and a length if it is parametric; where
+    one step cannot tell the parameters apart, only a factor. Model error from earlier steps of a cycle is
     carried by the tangent linear model, or past 200 variables by the ensemble. New nodes get their weights
-    exactly, by replaying the stored cycles while that is cheap, and later by interpolation. An observation
-    in the first row informs only the state.
+    exactly, by replaying the stored cycles while that is cheap, and later by interpolation. An observation at
+    the first time step informs only the state.
 
     Limits. The likelihood takes the last analysis as given, so it sees H Q Hᵀ + R and not its terms. Where
     both are unknown and have the same shape, it finds their sum and the prior splits it; with linear
     observations at every step, the estimate then carries a warning. A small true Q can then come out worse
-    than its first guess, also with the paper's draw and gain for each member. According to Tandeo et al.
+    than its starting value, also with the paper's draw and gain for each member. According to Tandeo et al.
     (2020), the paper's Lorenz-96 experiment estimates R alone. Beside an unknown correlated R, localisation
     biases a small Q low.
     """
@@ -49,7 +49,7 @@ class BayesGrid(Method):
     core = True
     source = "Stroud, Katzfuss and Wikle (2018), Mon. Wea. Rev. 146, EnKF-Grid"
     source_checked = "The paper's abstract, and Tandeo et al. (2020), algorithm 3."
-    needs = "at most three parameters; the tangent linear model where rows have no observations"
+    needs = "at most three parameters; the tangent linear model where time steps have no observations"
     tangent = True
     cost = "one filter pass, and a Cholesky factorisation per cycle and grid node"
     assumes = ()

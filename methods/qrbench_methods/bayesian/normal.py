@@ -18,11 +18,11 @@ class BayesNormal(Method):
     Deviations. The likelihood is that of bayes-grid, and the filter runs on the mode, where the paper gives
     each member its own draw and gain. Only the likelihood's part is made normal, in the variances and in
     unbounded forms of the correlations; the log-normal prior stays exact and keeps the variances positive.
-    The curvature is the Fisher information, which is never indefinite. Each first guess is only scaled if
+    The curvature is the Fisher information, which is never indefinite. Each starting value is only scaled if
     there are too many parameters, if the structure is banded, or if one step cannot tell them apart.
 
     Limits. As for bayes-grid, the split of H Q Hᵀ + R into terms of the same shape is not learned. The
-    curvature of early cycles is taken at poor estimates and never revised, so a first guess that is off by
+    curvature of early cycles is taken at poor estimates and never revised, so a starting value that is off by
     decades leaves a bias that the grid does not have.
     """
 
@@ -36,7 +36,7 @@ class BayesNormal(Method):
     online = True
     source = "Stroud, Katzfuss and Wikle (2018), Mon. Wea. Rev. 146, EnKF-Normal"
     source_checked = "The paper's abstract, and Tandeo et al. (2020), section 4a."
-    needs = "few parameters; the tangent linear model where rows have no observations"
+    needs = "few parameters; the tangent linear model where time steps have no observations"
     tangent = True
     cost = "one filter pass, and d² + d + 1 Cholesky factorisations a cycle for d parameters"
     assumes = ()

@@ -34,7 +34,7 @@ class BayesParticle(Method):
     online = True
     source = "Frei and Künsch (2012), Mon. Wea. Rev. 140; Stroud, Katzfuss and Wikle (2018)"
     source_checked = "Tandeo et al. (2020), section 4a."
-    needs = "few parameters; the tangent linear model where rows have no observations"
+    needs = "few parameters; the tangent linear model where time steps have no observations"
     tangent = True
     cost = "one filter pass, and a Cholesky factorisation per cycle and particle"
     assumes = ()

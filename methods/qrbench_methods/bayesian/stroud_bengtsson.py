@@ -14,8 +14,8 @@ class StroudBengtsson(Method):
     Deviations. All members carry the posterior mean of the factor, where the paper gives each its own
     draw. The gain does not depend on the factor, so on a linear problem the posterior is still exact.
 
-    Limits. The ratio of Q to R stays that of the first guesses, so on a linear problem the analyses are
-    those of the first guess: only their stated uncertainty improves.
+    Limits. The ratio of Q to R stays that of the starting values, so on a linear problem the analyses are
+    those of the starting value: only their stated uncertainty improves.
     """
 
     name = "stroud-bengtsson"

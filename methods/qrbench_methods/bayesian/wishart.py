@@ -30,7 +30,7 @@ class BayesWishart(Method):
     Deviations. The prior's degrees of freedom ν follow the common schedule of the online methods; the paper
     can also choose them by marginal likelihood. Each structure is a least-squares fit to the full update.
 
-    Limits. Q is not estimated. With many observations a row no member lies near them, one takes all the
+    Limits. Q is not estimated. With many observations a time step no member lies near them, one takes all the
     weight, and its whole distance from the truth is counted as observation error. That includes its own draw
     of model error, so too large a Q makes R larger still, where a Gaussian likelihood would make it smaller.
     The weights are not localised.

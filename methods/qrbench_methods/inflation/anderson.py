@@ -58,8 +58,8 @@ class InflationAndersonPublished(InflationAnderson):
     """Anderson's update of each variable's inflation under a Gaussian prior, without damping.
 
     It differs from `inflation-anderson` only in the damping. The paper's widths of the prior could not be
-    checked, so they get the common search. The state is updated by the problem's filter, which
-    takes all observations at once. With several in a row, the correlations are thus the forecast's, where the
+    checked, so they get the common search. The state is updated by the problem's filter, which takes all
+    observations at once. With several at a time step, the correlations are thus the forecast's, where the
     author's serial filter has those left by the observations before.
     """
 

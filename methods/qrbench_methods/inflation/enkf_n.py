@@ -28,9 +28,9 @@ class EnkfN(Method):
     in place of a Kalman filter; `filter="etkf"` is the paper's. With localisation, the inflation is found
     from the local observations once every half-width, and the taper spreads it to the variables between.
 
-    It corrects sampling error, not Q. It remembers nothing between cycles and never goes below
-    1 - 1 / members², so under a Q that is too large it scores as the first guess does. It takes R as
-    known, and answers one that is several times too small by inflating, until the filter may blow up.
+    It corrects sampling error, not Q. It remembers nothing between cycles and never goes below 1 - 1 /
+    members², so under a Q that is too large it scores as the starting value does. It takes R as known, and
+    answers one that is several times too small by inflating, until the filter may blow up.
     """
 
     name = "enkf-n"

@@ -29,7 +29,7 @@ class DeeDaSilva(Method):
     shared among the cycle's steps, and added at each, where the source takes it off the last alone. It
     returns the mean over the second half of the cycles.
 
-    Limits: it estimates neither Q nor R, and filters with their first guesses. A sensor's bias is taken for
+    Limits: it estimates neither Q nor R, and filters with their starting values. A sensor's bias is taken for
     the model's. With fewer sensors than variables, Pᶠ rather than the data may decide where the bias is put,
     and b can feed on itself: on Lorenz-63 with only x observed, that of z grows until the state is lost, with
     the true Q and R too. A smaller `multiple` only delays that.

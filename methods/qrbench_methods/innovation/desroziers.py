@@ -24,22 +24,22 @@ class Desroziers(Method):
     """Adapts R to the product of analysis residual and innovation, and the inflation to the innovation
     variance that R leaves unexplained, at every analysis.
 
-    Q stays at its first guess, so the inflation is free to fall below 1. Both raw estimates are smoothed
+    Q stays at its starting value, so the inflation is free to fall below 1. Both raw estimates are smoothed
     with a decreasing weight, where the review has a constant one. More observations make the raw estimates
     less noisy, so the default `speed` is their number per analysis, kept between 3 and 30. The raw R is
     symmetrised and fitted to its structure. The traces of eq. 8 weigh each observation by its first-guess
-    precision, which changes nothing if the first guess is a multiple of I.
+    precision, which changes nothing if the starting value is a multiple of I.
 
     While R is too large, eq. 8 is negative: the spread collapses, and dividing by it blows the filter up. So
     while an unknown R has lately left less than half the spread unexplained, the `guard` takes the product of
     analysis increment and innovation for the numerator. That has the same mean at the true R.
 
     Where HPHᵀ and R have the same shape, as with one observation, every pair that explains the innovation
-    variance is a fixed point, and the first guess decides which one is reached. One factor cannot suit both
-    observed and unobserved variables: inflation can build up in those until the filter diverges, and
+    variance is a fixed point, and the starting value decides which one is reached. One factor cannot suit
+    both observed and unobserved variables: inflation can build up in those until the filter diverges, and
     deflation removes the spread that the dynamics give them. The spread also lags the inflation, so with a
-    small Q, or after an outlier, that overshoots and can blow the filter up. A limit on its growth cures
-    few such runs.
+    small Q, or after an outlier, that overshoots and can blow the filter up. A limit on its growth cures few
+    such runs.
     """
 
     name = "desroziers"

@@ -8,15 +8,15 @@ class DesroziersIterated(Iterated):
 
     The inflation's factor in one pass is kept between 1/4 and 5/4, and steps that turn round are damped; that
     moves no fixed point. If a rise blows the filter up, the value before it becomes a ceiling. A deflation
-    that loses the truth (the innovation variance is half as large again as the first guess's) is taken
-    halfway back, and that becomes a floor. Q stays at its first guess. Traces weigh each observation by its
-    first-guess precision.
+    that loses the truth (the innovation variance is half as large again as the starting value's) is taken
+    halfway back, and that becomes a floor. Q stays at its starting value. Traces weigh each observation by
+    its first-guess precision.
 
     Where HPHᵀ and R have the same shape, as with one observation, every pair that explains the innovation
-    variance is a fixed point: the iteration converges at once, near the first guess's ratio of the two.
-    Where the shapes differ little, R creeps, and the result depends on `iterations`. With a small ensemble
-    it can creep far past the truth, which it does not with the extended Kalman filter.
-    As in `desroziers`, one factor cannot suit both observed and unobserved variables.
+    variance is a fixed point: the iteration converges at once, near the starting value's ratio of the two.
+    Where the shapes differ little, R creeps, and the result depends on `iterations`. With a small ensemble it
+    can creep far past the truth, which it does not with the extended Kalman filter. As in `desroziers`, one
+    factor cannot suit both observed and unobserved variables.
     """
 
     name = "desroziers-iterated"

@@ -20,10 +20,10 @@ class DesroziersIvanov(Iterated):
     """Rescales R and the forecast covariance until each term of the variational cost at the analysis
     has its expected value: 2Jᵒ = tr(I − HK) and 2Jᵇ = tr(HK).
 
-    The terms are summed over the window, not taken from one analysis, which may have a single
-    observation. The traces are exact, where the paper randomises them. Each set of observations that R's
-    structure lets vary alone has its own factor; correlations stay those of the first guess. The
-    background's factor is returned as an inflation, and its step is damped as in `desroziers-iterated`.
+    The terms are summed over the window, not taken from one analysis, which may have a single observation.
+    The traces are exact, where the paper randomises them. Each set of observations that R's structure lets
+    vary alone has its own factor; correlations stay those of the starting value. The background's factor is
+    returned as an inflation, and its step is damped as in `desroziers-iterated`.
 
     The two factors separate only as far as HPHᵀ and R differ in shape; with one observation they do not.
     As in `desroziers`, one factor cannot suit both observed and unobserved variables.

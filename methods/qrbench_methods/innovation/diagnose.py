@@ -11,14 +11,14 @@ _MOST_CORRELATED = 2000  # sensors, whose R is made dense on its way into the st
 
 
 class Diagnose(Method):
-    """Runs the filter with the first guesses, and hands its departures to `qrbench diagnose`.
+    """Runs the filter with the starting values, and hands its departures to `qrbench diagnose`.
 
     It scores that command's very code, as a centre would use it: one pass, and Q stays as it is. Sensors that
     share a variance are one type. `estimator` is the command's `--method`; the two fits against distance need
     the sensors' positions. If R is correlated by distance, Desroziers' covariances by distance are projected
     onto that structure. Any other R comes out uncorrelated, and a type with no positive estimate keeps its
-    first guess. A table of departures cannot say that an axis is periodic, so pairs across the edge count as
-    far apart.
+    starting value. A table of departures cannot say that an axis is periodic, so pairs across the edge count
+    as far apart.
     """
 
     name = "diagnose"

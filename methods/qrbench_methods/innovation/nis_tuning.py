@@ -17,20 +17,20 @@ class NisTuning(Method):
     """Searches for the Q and R with which the normalised innovation squared, dᵀ S⁻¹ d, has the mean and the
     variance of its χ² law.
 
-    With p values a row, the cost is |log(mean / p)| + |log(variance / 2p)|. Many pairs of Q and R pass at
-    one interval between observations, so the cost is the larger of those at two: the record's own, and
-    `stride` times that. Bayesian optimisation makes 120 trials, within two decades of the first guesses.
-    A best trial on the edge of that box is marked as not converged.
+    With p values a time step, the cost is |log(mean / p)| + |log(variance / 2p)|. Many pairs of Q and R pass
+    at one interval between observations, so the cost is the larger of those at two: the record's own, and
+    `stride` times that. Bayesian optimisation makes 120 trials, within two decades of the starting values. A
+    best trial on the edge of that box is marked as not converged.
 
     Deviations. The authors simulate many runs at each interval. There is one record here, which is thinned
-    for the longer interval if that leaves ten rows; `stride=1` leaves it out. With gaps, p is each row's own.
-    The filter is the problem's, and an ensemble has the same random numbers in each trial. The search is in
-    logarithms, of the variances and of the cost. Its surrogate is a Gaussian process whose lengths follow the
-    scatter of the best trials. Their code fits a length for each parameter, and their later paper takes a
-    Student-t process.
+    for the longer interval if that leaves ten time steps; `stride=1` leaves it out. With gaps, p is each time
+    step's own. The filter is the problem's, and an ensemble has the same random numbers in each trial. The
+    search is in logarithms, of the variances and of the cost. Its surrogate is a Gaussian process whose
+    lengths follow the scatter of the best trials. Their code fits a length for each parameter, and their
+    later paper takes a Student-t process.
 
     Limits. Four statistics cannot fix more than four numbers, so with over `parameters` of them only factors
-    on the first guesses are estimated. A variance of squares is noisy, so it needs a long record.
+    on the starting values are estimated. A variance of squares is noisy, so it needs a long record.
     """
 
     name = "nis-tuning"
@@ -62,7 +62,7 @@ class NisTuning(Method):
         if self.stride < 1:
             raise InputError(f"{self.name} needs a stride of at least 1, not {self.stride}.")
         if problem.cycles < _FEWEST_CYCLES:
-            raise NotApplicableError(f"it needs {_FEWEST_CYCLES} observed rows", code="too-few-rows")
+            raise NotApplicableError(f"it needs {_FEWEST_CYCLES} observed time steps", code="too-few-rows")
         records = [problem]
         if 1 < self.stride <= problem.cycles / _FEWEST_CYCLES:
             cycle = (~np.isnan(problem.observations).all(axis=1)).cumsum()[:, None] - 1

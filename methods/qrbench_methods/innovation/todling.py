@@ -31,9 +31,9 @@ class Todling(Method):
     is fed back into the filter as a running mean, and Q is fitted to HQHᵀ by least squares.
 
     Any Q and R that explain the innovation covariance are a fixed point, so one of them is found only if the
-    other is known. With one observation, their ratio never leaves that of the first guesses. The part of Q
-    that H does not see stays at the first guess, and the part that it sees shrinks to make up for it, so the
-    filter can end worse than it began.
+    other is known. With one observation, their ratio never leaves that of the starting values. The part of Q
+    that H does not see stays at the starting value, and the part that it sees shrinks to make up for it, so
+    the filter can end worse than it began.
     """
 
     name = "todling"
@@ -67,12 +67,12 @@ class Todling(Method):
 
 
 class TodlingPublished(Todling):
-    """Filters once with the first guesses, and diagnoses HQHᵀ and R from the time means of the lag-1
+    """Filters once with the starting values, and diagnoses HQHᵀ and R from the time means of the lag-1
     smoother's residual products.
 
     Unlike `todling`, it feeds nothing back into the filter. Q is fitted to HQHᵀ in the same way. A diagnosis
-    goes only part of the way from a first guess that is wrong. The equations were derived, and could not be
-    compared with the paper's.
+    goes only part of the way from a starting value that is wrong. The equations were derived, and could not
+    be compared with the paper's.
     """
 
     name = "todling-published"

@@ -92,7 +92,7 @@ def undetermined(count: int, cells: int) -> list[str]:
     warning = Coded(
         "not-identified",
         f"The lagged innovations leave {count} of {cells} combinations of the unknowns undetermined; "
-        "those reflect the first guess.",
+        "those reflect the starting value.",
     )
     return [warning]
 

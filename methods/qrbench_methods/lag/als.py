@@ -55,10 +55,10 @@ class AutocovarianceLeastSquares(Method):
     The fit is constrained to semidefinite matrices, and is repeated with the gain that it gives.
     `als-published` is the papers' form: one shot, and unweighted.
 
-    Deviations: the autocovariances' coefficients come from Bélanger's time-varying recursions, which
-    settle to the paper's on a time-invariant system and also cover gaps and, by the tangent linear model,
-    nonlinear ones. Innovations are whitened, which is the optimal weighting once the gain is optimal. What
-    the data do not determine is held by a weak ridge at the first guess, not by a penalty on the trace.
+    Deviations: the autocovariances' coefficients come from Bélanger's time-varying recursions, which settle
+    to the paper's on a time-invariant system and also cover gaps and, by the tangent linear model, nonlinear
+    ones. Innovations are whitened, which is the optimal weighting once the gain is optimal. What the data do
+    not determine is held by a weak ridge at the starting value, not by a penalty on the trace.
 
     By default it uses 15 lags, falling to 2 with 20 sensors or more. With an ensemble, sampling noise can
     keep successive fits further apart than `tol`, and on a barely constrained filter one bad pass can leave Q
@@ -110,8 +110,8 @@ class AutocovarianceLeastSquares(Method):
 
 
 class AlsPublished(Method):
-    """Filters once with the first guesses, and fits semidefinite Q and R to the innovations' autocovariances
-    by unweighted least squares.
+    """Filters once with the starting values, and fits semidefinite Q and R to the innovations'
+    autocovariances by unweighted least squares.
 
     Each lag counts once, as in the single-column form of 2009, and the trace is not penalised. The weights
     that later versions of the authors' package take from the data are not used.
@@ -119,9 +119,9 @@ class AlsPublished(Method):
     Choices. It uses up to `most_lags` lags (the package's example has 14), falling to 2 with 20 sensors or
     more. Each sensor is in units of its first-guess error. The coefficients are those of `als`, which allow
     for the filter's transient, so the package's first 100 cycles need not be dropped. A faint ridge holds
-    what the data leave open at the first guess.
+    what the data leave open at the starting value.
 
-    Limits. The further the first guess's gain is from the optimal one, the noisier the fit.
+    Limits. The further the starting value's gain is from the optimal one, the noisier the fit.
     """
 
     name = "als-published"

@@ -31,9 +31,9 @@ class Belanger(Method):
 
     Deviations: the second filter runs in information form on whitened innovations, which gives the same
     estimate without a p² x p² inverse. The first filter follows it with a lag of `delay` cycles, so that
-    early estimates cannot derail it, and the first 3 `delay` cycles, whose weights come from the first
-    guess, are discounted. An indefinite estimate is replaced by the best semidefinite fit. Where the
-    problem drifts, old information fades. A nonlinear model enters by its tangent at the mean.
+    early estimates cannot derail it, and the first 3 `delay` cycles, whose weights come from the starting
+    value, are discounted. An indefinite estimate is replaced by the best semidefinite fit. Where the problem
+    drifts, old information fades. A nonlinear model enters by its tangent at the mean.
 
     By default it uses 10 lags, falling to 2 with 20 sensors or more. Least squares is not robust: one burst
     of large innovations raises Q for long after.
@@ -81,7 +81,7 @@ class Belanger(Method):
 class BelangerPublished(Belanger):
     """Bélanger's second Kalman filter for constant Q and R, in which every cycle counts for good.
 
-    Unlike `belanger`, it neither discounts the first cycles, whose weights come from the first guess, nor
+    Unlike `belanger`, it neither discounts the first cycles, whose weights come from the starting value, nor
     forgets where the problem drifts. How soon the paper's first filter follows the second could not be
     checked, so `delay` gets the common search.
     """

@@ -89,14 +89,13 @@ class BerrySauer(Method):
     review's algorithm 2 (eq. 12); eq. 12b gives the Q of the step before. Otherwise Q solves the
     least-squares problem of eq. 13, in its structure, with Σ M Q Mᵀ over a cycle's steps in the place of Q.
 
-    Deviations: the smoothing rate falls as speed / cycle instead of being constant. M is the tangent
-    linear model at the mean, not a regression on the ensemble. Eq. 13 is solved recursively over the
-    smoothing window, since one cycle alone may not determine Q; what it hardly sees stays near the
-    first guess.
+    Deviations: the smoothing rate falls as speed / cycle instead of being constant. M is the tangent linear
+    model at the mean, not a regression on the ensemble. Eq. 13 is solved recursively over the smoothing
+    window, since one cycle alone may not determine Q; what it hardly sees stays near the starting value.
 
     Limits: one lag sees Q only through H M Q Hᵀ. With one sensor that is one number, so the rest of Q is not
-    learned, and the filter can do worse than on the first guess. Q also absorbs what a small ensemble lacks
-    in spread.
+    learned, and the filter can do worse than on the starting value. Q also absorbs what a small ensemble
+    lacks in spread.
     """
 
     name = "berry-sauer"

@@ -76,7 +76,7 @@ class BerrySauerCorrelated(Method):
                 f"the cross-covariance has {entries} entries, and it estimates at most {_MOST_CROSS_ENTRIES}",
             )
         if problem.G is not None and not (problem.G.each == 1 and problem.G.constant):
-            return "a cross-covariance needs one G for all rows, and no continuous time"
+            return "a cross-covariance needs one G for all time steps, and no continuous time"
         cells = len(problem.Q_structure.cell_norm) + len(problem.R_structure.cell_norm)
         return _terms.out_of_reach(problem, cells + entries, self._lags(problem))
 

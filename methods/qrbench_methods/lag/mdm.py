@@ -17,7 +17,7 @@ class MeasurementDifference(Method):
 
     This is the unweighted form. L is `stack`: by default twice the fewest cycles that mostly determine the
     state, which spans all lags that inform, and `spare` more if the runs allow. Stacks that do not determine
-    it, or span two runs, are left out. The first guess sets only the sensors' units and what stays open.
+    it, or span two runs, are left out. The starting value sets only the sensors' units and what stays open.
 
     It is unbiased, but weighs all products alike. Where the system varies, the stacks that barely determine
     the state have the largest differences, and make it noisy; a longer stack helps.

@@ -82,11 +82,11 @@ class Mehra(Method):
     It uses n lags unless told otherwise, and repeats with the gain that its estimate gives;
     `iterations=1` is the one-shot method. At most n p entries of Q can be identified.
 
-    Deviations: with observations every m steps, it works on the m-step system and fits Q through
-    Σ M Q Mᵀ. Q is fitted in its structure by least squares, as the smallest change from the first guess.
-    A known Q or R does not help it to estimate the other. The equations for Q hold powers of M⁻¹, so
-    they are noisy where the model damps strongly between observations. `als` has none of these limits,
-    and takes gaps and nonlinear models.
+    Deviations: with observations every m steps, it works on the m-step system and fits Q through Σ M Q Mᵀ. Q
+    is fitted in its structure by least squares, as the smallest change from the starting value. A known Q or
+    R does not help it to estimate the other. The equations for Q hold powers of M⁻¹, so they are noisy where
+    the model damps strongly between observations. `als` has none of these limits, and takes gaps and
+    nonlinear models.
     """
 
     name = "mehra"

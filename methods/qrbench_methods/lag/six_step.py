@@ -25,7 +25,7 @@ class SixStep(Method):
     """Descends on a constant gain W until the innovations are uncorrelated, reads R off the residuals and
     Q off W S Wᵀ, and starts again from the gain that those give.
 
-    It works in the units of the first guess, with at most a quarter as many lags as cycles. With
+    It works in the units of the starting value, with at most a quarter as many lags as cycles. With
     observations every m steps it takes the m-step system. Q is fitted to its structure by least squares,
     without regularisation. The round with the whitest innovations is returned.
 

@@ -26,7 +26,7 @@ class ZhenHarlim(Belanger):
     relaxation time, in cycles.
 
     Deviations: each sensor is scaled by its first-guess error, so that units do not matter. A weak ridge
-    keeps what the means do not determine at the first guess. An indefinite fit is replaced by the best
+    keeps what the means do not determine at the starting value. An indefinite fit is replaced by the best
     semidefinite one before the relaxation. Where the problem drifts, the means forget. A nonlinear model
     enters by its tangent at the mean, not by a regression on the ensemble.
 

@@ -43,7 +43,7 @@ class AdEnkf(Method):
     Their stochastic EnKF gives way to the problem's own filter if that is a square-root or deterministic one.
 
     Limits. With more than 50 parameters, 200 variables and a Q that is not of fields, or a budget too small
-    for 80 updates, only factors on the first guesses are estimated. With few members, the likelihood's
+    for 80 updates, only factors on the starting values are estimated. With few members, the likelihood's
     maximum has too large a Q.
     """
 

@@ -16,18 +16,18 @@ class Dee(Method):
     """Fits a few parameters of Q and R to the likelihood of the current innovation alone, and smooths
     these single-sample estimates in time.
 
-    Deviations. Dee asks for far more observations than parameters, so cycles are pooled until a sample
-    has `values` for each parameter; with that many in one cycle, nothing is pooled. The sample's estimate
-    is one step of Fisher scoring from the running one. That has the full maximum's precision on a large
-    sample, and on a small one is not cut off at zero variance, which would bias the mean over time. A
-    weak penalty keeps the step finite; it fades as samples add up, or it would hold a first guess that is far
-    too small. The running variances stay positive. The parameters are those of bayes-normal: past
-    `most_parameters`, or where one innovation cannot tell them apart, the first guesses are only scaled.
-    Each analysis uses the estimate from before its own innovation.
+    Deviations. Dee asks for far more observations than parameters, so cycles are pooled until a sample has
+    `values` for each parameter; with that many in one cycle, nothing is pooled. The sample's estimate is one
+    step of Fisher scoring from the running one. That has the full maximum's precision on a large sample, and
+    on a small one is not cut off at zero variance, which would bias the mean over time. A weak penalty keeps
+    the step finite; it fades as samples add up, or it would hold a starting value that is far too small. The
+    running variances stay positive. The parameters are those of bayes-normal: past `most_parameters`, or
+    where one innovation cannot tell them apart, the starting values are only scaled. Each analysis uses the
+    estimate from before its own innovation.
 
-    Limits. One innovation sees only H Q Hᵀ + R. Where the two terms have the same shape, the first
-    guesses decide the split, and the estimate carries a warning. Q can then end further from the truth than
-    it began, as it takes up the variance that too small an R leaves unexplained.
+    Limits. One innovation sees only H Q Hᵀ + R. Where the two terms have the same shape, the starting values
+    decide the split, and the estimate carries a warning. Q can then end further from the truth than it began,
+    as it takes up the variance that too small an R leaves unexplained.
     """
 
     name = "dee"
@@ -40,7 +40,7 @@ class Dee(Method):
     online = True
     source = "Dee (1995), Mon. Wea. Rev. 123, 1128-1145"
     source_checked = "The description in Tandeo et al. (2020)."
-    needs = "few parameters; the tangent linear model where rows have no observations"
+    needs = "few parameters; the tangent linear model where time steps have no observations"
     tangent = True
     cost = "one filter pass, and d² + d + 1 Cholesky factorisations a cycle for d parameters"
     assumes = ()

@@ -18,8 +18,8 @@ class EmEnks(Method):
     prior's mean and covariance are estimated only with `prior`.
 
     A small localised ensemble biases Q upwards, and the iteration compounds that. The estimate can be far
-    worse than the first guess. Where the model is far from linear between observations, eq. 44 counts that as
-    model error too, and Q can grow until the filter diverges; `increments` avoids it.
+    worse than the starting value. Where the model is far from linear between observations, eq. 44 counts that
+    as model error too, and Q can grow until the filter diverges; `increments` avoids it.
     """
 
     name = "em-enks"

@@ -31,7 +31,7 @@ class EmMinibatch(Method):
     so each iteration takes a quarter of its step.
 
     Limits. The window allows `iterations` times the number of batches of EM's steps. Where EM needs more, as
-    with many steps between observations, Q ends on the side of its first guess.
+    with many steps between observations, Q ends on the side of its starting value.
     """
 
     name = "em-minibatch"

@@ -30,9 +30,9 @@ class EmOnline(Method):
     nonlinear model, where EM is slower still. `em-online-published` has the authors' lag and steps.
 
     Limits. Where EM needs hundreds of iterations, as with many steps between observations or with Q far below
-    the forecast error, Q ends well on the side of its first guess. A small ensemble's sampling error counts
-    as model error. With thousands of parameters and a few hundred cycles, the last steps' noise outweighs the
-    error of a good first guess.
+    the forecast error, Q ends well on the side of its starting value. A small ensemble's sampling error
+    counts as model error. With thousands of parameters and a few hundred cycles, the last steps' noise
+    outweighs the error of a good starting value.
     """
 
     name = "em-online"
@@ -75,14 +75,14 @@ class EmOnlinePublished(Method):
     """Online expectation-maximisation with the one-step smoother: each cycle moves Q and R towards the second
     moments of its errors, given the observations so far, by a step of k^(-0.6).
 
-    Choices. The first guess counts as k = 1, since a step of 1 would erase it and could leave Q singular.
+    Choices. The starting value counts as k = 1, since a step of 1 would erase it and could leave Q singular.
     The filter, the moments and their fit to a structure are those of `em-online`. The moments come from the
-    smoother's increments; for a linear model and many members they equal the authors' means over members.
-    The variant with importance sampling is not implemented.
+    smoother's increments; for a linear model and many members they equal the authors' means over members. The
+    variant with importance sampling is not implemented.
 
     Limits. Any Q and R that explain the innovation covariance are a fixed point, so where both are unknown
-    the first guesses decide the split. The steps add up to under 40 iterations of EM in 1000 cycles, which
-    often leaves Q on the side of its first guess.
+    the starting values decide the split. The steps add up to under 40 iterations of EM in 1000 cycles, which
+    often leaves Q on the side of its starting value.
     """
 
     name = "em-online-published"

@@ -33,23 +33,23 @@ class EmParticle(Method):
     """Stochastic expectation-maximisation on a conditional particle smoother, with no Gaussian approximation.
 
     Each iteration filters with one particle held to a trajectory of the iteration before, samples
-    `trajectories` backwards, and takes Q and R from their errors. The iterates fluctuate, so the
-    estimate comes from the last stretch of them, and it stops when one stretch's estimate is within `tol`
-    of the one before. A stretch is a quarter of the cap; by default at most 25 iterations, or 75 where
-    most rows have no observation. `saem-cpf` blends the iterations with falling weights instead.
+    `trajectories` backwards, and takes Q and R from their errors. The iterates fluctuate, so the estimate
+    comes from the last stretch of them, and it stops when one stretch's estimate is within `tol` of the one
+    before. A stretch is a quarter of the cap; by default at most 25 iterations, or 75 where most time steps
+    have no observation. `saem-cpf` blends the iterations with falling weights instead.
 
     Deviations. Where H is constant, `proposal="auto"` takes the optimal proposal, not the authors' bootstrap
-    filter, which with many observed variables never leaves its first trajectory. Where the problem's
-    filter is an ensemble, its smoother gives the first trajectory, as in `saem-cpf`; otherwise the first
-    sweep is unconditional. The first state is held too and resampling is multinomial, as the proof of
-    invariance asks. The errors of missing values are drawn given the others in their row. A very wide prior
-    is drawn in around the Kalman smoother's first state, as no particle would fall near it.
+    filter, which with many observed variables never leaves its first trajectory. Where the problem's filter
+    is an ensemble, its smoother gives the first trajectory, as in `saem-cpf`; otherwise the first sweep is
+    unconditional. The first state is held too and resampling is multinomial, as the proof of invariance asks.
+    The errors of missing values are drawn given the others at their time step. A very wide prior is drawn in
+    around the Kalman smoother's first state, as no particle would fall near it.
 
     Limits. The cap can fall short with many steps between observations: Q is then still on its way from the
-    first guess, and the estimate is marked as not converged. With many variables and Q well below R, no
+    starting value, and the estimate is marked as not converged. With many variables and Q well below R, no
     particle can replace the held one. The estimate is then that of the first, degenerate sweep, may be far
-    worse than the first guess, and carries a warning. So does one whose particles have lost a chaotic truth,
-    if the problem's filter then forecasts better than that R allows.
+    worse than the starting value, and carries a warning. So does one whose particles have lost a chaotic
+    truth, if the problem's filter then forecasts better than that R allows.
     """
 
     name = "em-particle"

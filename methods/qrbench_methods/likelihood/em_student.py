@@ -27,13 +27,14 @@ class EmStudent(Method):
     R / w, and each weight w = (ν + m) / (ν + E[εᵀ R⁻¹ ε]) falls where its m values are far off.
 
     Q is updated as in `em-eks`, and R's scale is the mean of w E[ε εᵀ]. Where R is diagonal each value has
-    its own weight (`apart`), and otherwise each row. R is returned as the covariance, and the scale and ν
-    in the extension; a known R is the covariance too. ν stays above 2.1, and at 100 counts as Gaussian.
+    its own weight (`apart`), and otherwise each time step. R is returned as the covariance, and the scale and
+    ν in the extension; a known R is the covariance too. ν stays above 2.1, and at 100 counts as Gaussian.
 
     Deviations: the source replaces R by the matrix (ν R + E[ε εᵀ]) / (ν + 1). That is R / w for a single
-    value; for several it widens R only along the outlier, where a row's weight widens all of it. The source
-    is given R's scale and ν (`freedom`). Here ν takes a Newton step towards the fixed point of EM's own slow
-    update. The first three passes are Gaussian, lest a poor first guess make every value an outlier.
+    value; for several it widens R only along the outlier, where a time step's weight widens all of it. The
+    source is given R's scale and ν (`freedom`). Here ν takes a Newton step towards the fixed point of EM's
+    own slow update. The first three passes are Gaussian, lest a poor starting value make every value an
+    outlier.
 
     Limits: the weights ignore that they and the state depend on each other. Unless the state is known well
     beside the errors, ν thus comes out too large and Q too small, and mild tails are missed. The model error

@@ -34,8 +34,8 @@ class MlGradient(Method):
     scoring step further on. The gradient by a system's own parameters is by central differences.
 
     Limits. The extended filter's score leaves out how Q and R move its linearisation. With an ensemble and
-    more than 15 parameters, or 200 variables and a Q that is not of fields, only factors on the first guesses
-    are estimated.
+    more than 15 parameters, or 200 variables and a Q that is not of fields, only factors on the starting
+    values are estimated.
     """
 
     name = "ml-gradient"
@@ -77,7 +77,7 @@ class MlGradientPublished(MlGradient):
 
     Unlike `ml-gradient`, it never puts the extended Kalman filter in an ensemble's place; where the problem's
     filter is Kalman's, the two are one. The papers' optimisers could not be checked. As there, an ensemble
-    with more than 15 parameters gets only factors on the first guesses.
+    with more than 15 parameters gets only factors on the starting values.
     """
 
     name = "ml-gradient-published"
@@ -135,5 +135,5 @@ def _by_values(problem: Problem, ensemble: Smoother, passes: int, tol: float) ->
 def _loss(loglik: float, search: Search, problem: Problem) -> float:
     """Finite where the filter diverges, or the optimiser could not step back from it."""
     if search.top == -np.inf:
-        raise DivergedError("the filter diverges with the first guesses")
+        raise DivergedError("the filter diverges with the starting values")
     return -loglik if loglik > -np.inf else problem.cycles - search.top

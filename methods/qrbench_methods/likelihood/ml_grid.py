@@ -15,11 +15,11 @@ _FARTHEST_VERTEX = 4.0
 
 
 class MlGrid(Method):
-    """Runs the filter for each point of a grid of factors on the first guesses, and keeps the most likely.
+    """Runs the filter for each point of a grid of factors on the starting values, and keeps the most likely.
 
     There is a factor on Q, one on R, and one on the length scale of each that has one. The shapes of the
-    first guesses are otherwise kept, so correlations and unequal variances are not learned. The likelihood is
-    the Gaussian one of the innovations; from memory, the paper averages the members' likelihoods instead.
+    starting values are otherwise kept, so correlations and unequal variances are not learned. The likelihood
+    is the Gaussian one of the innovations; from memory, the paper averages the members' likelihoods instead.
 
     Deviations. The paper's grid is fixed. Here the first spans `decades` each way in steps of one; grids of
     three points an axis then follow the best point, halving their step down to `tol` decades, and a
@@ -35,7 +35,7 @@ class MlGrid(Method):
     mark = "improved"
     source = "Ueno, Higuchi, Kagimoto and Hirose (2010), Q. J. R. Meteorol. Soc. 136, 1316-1343"
     source_checked = "The description in Tandeo et al. (2020), section 4b."
-    needs = "any filter; first guesses of the right shape"
+    needs = "any filter; starting values of the right shape"
     cost = "about 12 filter passes for one factor, 60 for two; more on linear problems"
     assumes = ()
     fits_fields = varying_R = True
@@ -75,7 +75,7 @@ class MlGrid(Method):
 
 
 class MlGridPublished(MlGrid):
-    """Runs the filter for each point of one fixed grid of factors on the first guesses, and keeps the most
+    """Runs the filter for each point of one fixed grid of factors on the starting values, and keeps the most
     likely.
 
     Unlike `ml-grid`, it does not refine. The grid spans `decades` each way, as finely as the cap and the
@@ -87,7 +87,7 @@ class MlGridPublished(MlGrid):
     name = "ml-grid-published"
     revision = 1
     mark = "published"
-    needs = "a linear problem; first guesses of the right shape"
+    needs = "a linear problem; starting values of the right shape"
     cost = "a filter pass a grid point, up to the cap"
 
     tol: float | None = 0.1

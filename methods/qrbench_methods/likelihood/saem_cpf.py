@@ -19,20 +19,20 @@ class SaemCpf(Method):
     0.98 for 100 iterations, and k iterations later 0.98 / k^0.7, so the iterates settle with few particles.
     `em-particle` has the same filter, but keeps no running means: it averages its last iterates.
 
-    Deviations. The author redraws the held particle's ancestor at each row, and averages over all particles'
-    lines of descent, which mostly coincide. We sample two `trajectories` backwards, which leaves the same
-    smoothing distribution invariant. It runs to the common cap, not for 500 iterations, and where that is
-    under 150 the weights start to fall after two thirds of it. The number of particles is from the common
-    search; the script for its scalar example has 15. Missing values and a wide prior are treated as in
+    Deviations. The author redraws the held particle's ancestor at each time step, and averages over all
+    particles' lines of descent, which mostly coincide. We sample two `trajectories` backwards, which leaves
+    the same smoothing distribution invariant. It runs to the common cap, not for 500 iterations, and where
+    that is under 150 the weights start to fall after two thirds of it. The number of particles is from the
+    common search; the script for its scalar example has 15. Missing values and a wide prior are treated as in
     `em-particle`.
 
     Any first trajectory is valid, and that code takes zeros. With so poor a one, the particles lose a chaotic
     truth, R takes up its whole variance, and they never find it again. So where the problem's filter is an
-    ensemble, the first trajectory is its smoother's mean under the first guesses, for values perturbed by
+    ensemble, the first trajectory is its smoother's mean under the starting values, for values perturbed by
     R's. Otherwise the first sweep is unconditional.
 
     Limits. Once the weights fall, Q and R hardly move. So where EM needs more than 100 iterations, as with a
-    small Q or many steps between observations, they end on the side of their first guesses. With many or
+    small Q or many steps between observations, they end on the side of their starting values. With many or
     precise observations, no particle can replace the held one, and the estimate carries a warning. So it does
     if the problem's ensemble filter forecasts better than that R allows. The smoother's jumps pass for model
     errors, so a small Q can end far too large.

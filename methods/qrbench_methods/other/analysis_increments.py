@@ -11,12 +11,12 @@ class AnalysisIncrements(Method):
     """Takes a reanalysis for the truth: Q is the mean square of x(k) − f(x(k−1)) along it, and R that of
     y − h(x).
 
-    The reanalysis is the filter's analyses under the first guesses, whose increments are spread over all
+    The reanalysis is the filter's analyses under the starting values, whose increments are spread over all
     model steps; `states="smoothed"` takes the smoother's mean. No mean is removed, so a bias counts as error.
 
     With smoothed states this is EM's update without their covariances. Even at the true Q and R it is too
-    small, by the share of each error that the observations leave unresolved. A first guess that is too large
-    can offset that by chance; further `iterations` drive Q or R to zero.
+    small, by the share of each error that the observations leave unresolved. A starting value that is too
+    large can offset that by chance; further `iterations` drive Q or R to zero.
     """
 
     name = "analysis-increments"

@@ -34,21 +34,21 @@ class BarrattBoyd(Method):
     gain less than `tol`, in units of twice the error for each hidden value.
 
     Deviations. That error is the same when Q and R are multiplied by one number, so the authors' method
-    leaves the filter's spread to the first guesses. Where both are unknown, we choose that number to give
+    leaves the filter's spread to the starting values. Where both are unknown, we choose that number to give
     the problem's filter normalised innovations with a mean square of 1.
 
     The other deviations are shared with `barratt-boyd-published`. Steps are in the logarithms of variances,
     and coordinates of correlations that keep the structure, where the authors step in the inverse square
-    roots of Q and R and project. Each sensor's errors count in units of its first guess. The dynamics and the
-    sensors, which the authors can also fit, are held, and there is no penalty. The problem's prior replaces
-    their flat one, and no value is hidden while a wide one rules. The stopping rule is ours; their code makes
-    a set number of steps. It hides half of the values, and its driving example a fifth; here `fraction` is
-    from the common search.
+    roots of Q and R and project. Each sensor's errors count in units of its starting value. The dynamics and
+    the sensors, which the authors can also fit, are held, and there is no penalty. The problem's prior
+    replaces their flat one, and no value is hidden while a wide one rules. The stopping rule is ours; their
+    code makes a set number of steps. It hides half of the values, and its driving example a fifth; here
+    `fraction` is from the common search.
 
     Limits. The source is for linear systems. Others get the extended smoother, which can lose track or
     diverge, and whose gradient leaves out how Q and R move its linearisation. The error is flat where Q and R
-    are many decades apart, so first guesses that far off may stay so. If the error is flat at the first
-    guesses, and clearly lower with Q a thousand times larger or smaller, or more, there is a warning.
+    are many decades apart, so starting values that far off may stay so. If the error is flat at the starting
+    values, and clearly lower with Q a thousand times larger or smaller, or more, there is a warning.
     """
 
     name = "barratt-boyd"
@@ -134,7 +134,7 @@ class BarrattBoydPublished(BarrattBoyd):
     predicting them.
 
     Unlike `barratt-boyd`, it does not set the common size of Q and R, of which that error says nothing. So
-    unless one of them is known it finds the gain, and its spread is as wrong as the first guesses together.
+    unless one of them is known it finds the gain, and its spread is as wrong as the starting values together.
     The other deviations are the same.
     """
 

@@ -16,10 +16,10 @@ class CovarianceMatching(Method):
     """Compares the observations with a free run of the model, without assimilation, and fits Q and R to
     the covariance of the misfit and of its differences over a few lags.
 
-    The misfit z has covariance HPHᵀ + R, where P = FPFᵀ + Q, and z(k + s) − z(k) has twice that, less
-    HFˢPHᵀ and its transpose. Each equation is weighted by its standard error, from batch means. The lags
-    are the shortest at which observations occur. The misfit is centred and taken to be stationary. What
-    the equations leave open stays near the first guess, with a warning.
+    The misfit z has covariance HPHᵀ + R, where P = FPFᵀ + Q, and z(k + s) − z(k) has twice that, less HFˢPHᵀ
+    and its transpose. Each equation is weighted by its standard error, from batch means. The lags are the
+    shortest at which observations occur. The misfit is centred and taken to be stationary. What the equations
+    leave open stays near the starting value, with a warning.
 
     The review's eq. 24, Fu's form without lags, is not used. It needs a free run whose error is
     uncorrelated with the truth; here that error is part of the truth, and it would all be given to R.
@@ -41,7 +41,7 @@ class CovarianceMatching(Method):
         if not problem.linear:
             return "it needs a linear model and observation operator, to relate a free run's error to Q"
         if not problem.model.constant or problem.observe.span or (problem.G and problem.G.span):
-            return "it needs a stationary misfit: constant F and G, and sensors that are the same in each row"
+            return "it needs a stationary misfit: constant F and G, and the same sensors at each time step"
         cells = len(problem.Q_structure.cell_norm) + len(problem.R_structure.cell_norm)
         if problem.n > _LARGEST_STATE or cells * (self.lags + 1) * problem.p**2 / 2 > _LARGEST_FIT:
             return f"it is limited to {_LARGEST_STATE} variables and a fit of {_LARGEST_FIT:,} entries"

@@ -24,7 +24,7 @@ from qrbench_methods._systems import averaged, require_still_sensors
 
 _FIRST_STEP = float(np.log(2))
 _WIDEST = float(np.log(1e3))
-_AT_THE_BOUND = Coded("at-bound", "A factor ended at its bound, a thousandfold from the first guess.")
+_AT_THE_BOUND = Coded("at-bound", "A factor ended at its bound, a thousandfold from the starting value.")
 
 
 class Efsr(Method):
@@ -39,10 +39,10 @@ class Efsr(Method):
     exact covariances replace the ensemble's.
 
     Only the gain affects a forecast, so a common factor on R and the forecast covariance goes unseen. Where
-    all of R is unknown, it therefore ends as far off as the first guess of Q is: the RMSE can be good while R
-    and the coverage are wrong. `inflate=True` moves the inflation too, by equal and opposite steps. That
-    finds R only if the two first guesses happen to be off by reciprocal factors, and the deflation, which
-    compounds from cycle to cycle, can hold R back. An analysis is a poor verification of unobserved
+    all of R is unknown, it therefore ends as far off as the starting value of Q is: the RMSE can be good
+    while R and the coverage are wrong. `inflate=True` moves the inflation too, by equal and opposite steps.
+    That finds R only if the two starting values happen to be off by reciprocal factors, and the deflation,
+    which compounds from cycle to cycle, can hold R back. An analysis is a poor verification of unobserved
     variables, so where there are some it can deflate too far.
     """
 

@@ -46,14 +46,15 @@ _MOST_FOR_PARTICLES, _LONGEST_GAP = 10, 5  # variables, and steps
 _PARTICLES = EmParticle(iterations=160, tol=0.1, members=32, trajectories=4)
 _NO_GAIN = Coded(
     "no-gain",
-    "The filter forecasts rows that were not fitted better with the starting values than with any fit. They "
-    "are returned, unless an extension was asked for. The record may be too short, or the model wrong.",
+    "On time steps that were not fitted, the filter forecasts better with the starting values than with any "
+    "fit. The starting values are returned, unless an extension was asked for. The record may be too short, "
+    "or the model wrong.",
 )
 _TUNED = Coded(
     "tuned-to-filter",
     "This filter is far from exact here. Q and R make up for that too, and may not be the system's own.",
 )
-_PART = Coded("part-fitted", "The last fifth of the rows served only to test the estimate.")
+_PART = Coded("part-fitted", "The last fifth of the time steps served only to test the estimate.")
 _FEW = Coded(
     "few-members",
     "The members are few for this state, so Q may be several times too large. With a simpler structure and "
@@ -211,7 +212,7 @@ class Plan:
         # The others are rough and of fewer rows, so they need a clear lead.
         preferred, best = fits[0], self.judge.best([self.judge.best(fits, errors=2), guess])
         if np.isinf(best.exact).any():
-            raise DivergedError("the filter diverges with every fit, and with the first guess")
+            raise DivergedError("the filter diverges with every fit, and with the starting value")
         # A fit to all rows is vouched for by its twin, which did not see the held-out ones.
         tested = best.unfitted is not None or any(best.exact is each.exact for each in self.tried)
         verdict = "failed" if best is guess and self.tried else "passed" if tested else "not run"
@@ -243,7 +244,7 @@ class Plan:
 
 
 def _untested(reason: str) -> Coded:
-    return Coded("not-tested", f"Bias, memory, tails and drift were not tested, as {reason}.")
+    return Coded("not-tested", f"Bias, autocorrelation, tails and drift were not tested, as {reason}.")
 
 
 def _off_zero(found: Estimate, problem: Problem) -> Estimate:

@@ -11,21 +11,21 @@ _FOR_FITS = 0.8
 class Auto(Method):
     """Maximum likelihood in whichever way suits the system, accepted only if the filter forecasts better.
 
-    It has four stages. *Choose* fits the first four fifths of the observed rows with the Kalman smoother, as
-    `em-fast` does. Where linearising may fail it also tries the ensemble smoother, or `probe` if members
-    are few; then the factors on Q and R with which the reference filter forecasts best; and on a small,
-    strongly nonlinear system `em-particle`. A large state or a small budget gets `probe` alone. A variance
-    that the data cannot tell from zero is drawn towards its first guess.
+    It has four stages. *Choose* fits the first four fifths of the observed time steps with the Kalman
+    smoother, as `em-fast` does. Where linearising may fail it also tries the ensemble smoother, or `probe` if
+    members are few; then the factors on Q and R with which the reference filter forecasts best; and on a
+    small, strongly nonlinear system `em-particle`. A large state or a small budget gets `probe` alone. A
+    variance that the data cannot tell from zero is drawn towards its starting value.
 
-    *Fit* repeats the best of these on all rows, if the budget allows. *Extend* tests the innovations for a
-    bias, errors that persist, heavy tails, a cross-covariance and drift, and adds those that the likelihood
-    supports. Q and R stay the white-noise estimate. A large state is tested with probes. Small budgets
-    and strongly nonlinear systems are not tested.
+    *Fit* repeats the best of these on all time steps, if the budget allows. *Extend* tests the innovations
+    for a bias, errors that persist, heavy tails, a cross-covariance and drift, and adds those that the
+    likelihood supports. Q and R stay the white-noise estimate. A large state is tested with probes. Small
+    budgets and strongly nonlinear systems are not tested.
 
-    *Accept* runs the reference filter with every fit met on the way, and with the first guess. A fit is
-    replaced by one that clearly forecasts better. The first guess is returned, with a warning, if it does.
+    *Accept* runs the reference filter with every fit met on the way, and with the starting value. A fit is
+    replaced by one that clearly forecasts better. The starting value is returned, with a warning, if it does.
 
-    In the scenarios the first guess is within a factor of ten of the truth. That helps this method's
+    In the scenarios the starting value is within a factor of ten of the truth. That helps this method's
     shrinkage, as it helps the priors of the Bayesian methods.
     """
 
@@ -55,7 +55,7 @@ class Auto(Method):
                 chosen = plan.choose()
                 course.enter("fitting", passes_ahead=40)
                 plan.fit(chosen)
-                course.enter("testing for bias, memory, tails and drift", passes_ahead=100)
+                course.enter("testing for bias, autocorrelation, tails and drift", passes_ahead=100)
                 plan.extend()
             if course.stopped and course.latest and course.stage in ("choosing", "fitting"):
                 plan.keep(Estimate(*course.latest[:2], parameters=course.latest[2]))

@@ -26,7 +26,7 @@ class TwinCalibration(Method):
     Each run is a pass of the filter, and it takes about 10 to 40 of them.
 
     It fits up to four variances and lengths of each matrix. Where the structure has more parameters, or free
-    covariances, it scales blocks of the first guess, or all of it, and the correlations stay as guessed.
+    covariances, it scales blocks of the starting value, or all of it, and the correlations stay as guessed.
     """
 
     name = "twin-calibration"
@@ -43,9 +43,9 @@ class TwinCalibration(Method):
 
     def skip_reason(self, problem: Problem) -> str | None:
         if problem.cycles < _FEWEST_CYCLES:
-            return f"it needs {_FEWEST_CYCLES} rows with observations"
+            return f"it needs {_FEWEST_CYCLES} time steps with observations"
         if not all(getattr(problem, f"{name}0").values.any() for name in problem.unknown):
-            return "it needs first guesses that are not zero"
+            return "it needs starting values that are not zero"
         return None
 
     def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:

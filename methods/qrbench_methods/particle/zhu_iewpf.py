@@ -25,28 +25,27 @@ _MANY_VARIABLES = 20
 class ZhuIewpf(Method):
     """H Q Hᵀ as what R and the spread of an implicit equal-weights particle filter leave of the innovations.
 
-    The raw estimates are averaged over time, and the filter uses their mean from cycle `delay` on.
-    `speed=1` is the paper's plain mean; the default forgets early cycles, which ran on the first guess.
-    Where the problem has a localisation and Q is banded, diagonal or full, Q is also averaged over `window`
-    points along its diagonals and cut off beyond `radius`.
-    The paper does not name its taper, and one that falls from distance 1 would bias the off-diagonals.
+    The raw estimates are averaged over time, and the filter uses their mean from cycle `delay` on. `speed=1`
+    is the paper's plain mean; the default forgets early cycles, which ran on the starting value. Where the
+    problem has a localisation and Q is banded, diagonal or full, Q is also averaged over `window` points
+    along its diagonals and cut off beyond `radius`. The paper does not name its taper, and one that falls
+    from distance 1 would bias the off-diagonals.
 
-    Deviations. Eq. 5 divides C by N - 1, which adds (Q + R) / (N - 1) to the estimate; `unbiased=false`
-    keeps it as printed. The first row is drawn from its exact posterior, so there is no initial transient.
-    With several steps between observations, the filter takes Σ M Q Mᵀ as the error of a cycle, and Q
-    is corrected by the unexplained innovation covariance over tr(Σ M Q Mᵀ) / tr Q. Q is fitted to
-    H Q Hᵀ in its structure; what neither H, the structure nor the window reaches stays at the first
-    guess. An indefinite estimate is repaired. The paper's own remedy for a large R, C - R - 1.5 V
-    before cycle `delay`, is `early_weight=1.5`. A very wide prior is drawn in around what the first few
-    observations say.
+    Deviations. Eq. 5 divides C by N - 1, which adds (Q + R) / (N - 1) to the estimate; `unbiased=false` keeps
+    it as printed. The first time step is drawn from its exact posterior, so there is no initial transient.
+    With several steps between observations, the filter takes Σ M Q Mᵀ as the error of a cycle, and Q is
+    corrected by the unexplained innovation covariance over tr(Σ M Q Mᵀ) / tr Q. Q is fitted to H Q Hᵀ in its
+    structure; what neither H, the structure nor the window reaches stays at the starting value. An indefinite
+    estimate is repaired. The paper's own remedy for a large R, C - R - 1.5 V before cycle `delay`, is
+    `early_weight=1.5`. A very wide prior is drawn in around what the first few observations say.
 
     Limits. R is taken as known, so an error in R goes into Q, with the opposite sign: where R is unknown and
-    far above Q, the estimate can be worse than the first guess. The spread must be right, and equal weights
-    distort it unless there are many variables, all observed, and R is well below Q. There `branch="auto"`
-    takes either root for α at random, as the paper does. Elsewhere that makes the spread so wide that Q
-    collapses and the filter loses the truth, so it takes the lower root: the spread is then too narrow and Q
-    too high, most of all where variables are unobserved, since a diagonal Q never corrects them. Where Q's
-    unobserved part stays too large, the observed part can still collapse.
+    far above Q, the estimate can be worse than the starting value. The spread must be right, and equal
+    weights distort it unless there are many variables, all observed, and R is well below Q. There
+    `branch="auto"` takes either root for α at random, as the paper does. Elsewhere that makes the spread so
+    wide that Q collapses and the filter loses the truth, so it takes the lower root: the spread is then too
+    narrow and Q too high, most of all where variables are unobserved, since a diagonal Q never corrects them.
+    Where Q's unobserved part stays too large, the observed part can still collapse.
     """
 
     name = "zhu-iewpf"
@@ -63,7 +62,7 @@ class ZhuIewpf(Method):
     )
     needs = (
         "a known R, well below Q; a constant linear H; many variables; "
-        "the tangent linear where rows have no observations"
+        "the tangent linear where time steps have no observations"
     )
     tangent = True
     cost = "one particle filter pass, linear in the state for a banded Q"
@@ -93,7 +92,7 @@ class ZhuIewpf(Method):
         _run(f, fit, schedule, *settings, settled(problem), V, mean)
         if f.cycle < self.delay:
             adopt_observed(fit, mean, f.Q)
-        warnings = [Coded("r-held", "R is not estimated: any error in its first guess has gone into Q.")]
+        warnings = [Coded("r-held", "R is not estimated: any error in its starting value has gone into Q.")]
         return f.result(
             self.estimates, notes=[f"branch: {branch}"], warnings=warnings if "R" in problem.unknown else []
         )
@@ -103,8 +102,8 @@ class ZhuIewpfPublished(ZhuIewpf):
     """H Q Hᵀ as the plain time mean of C - R - 2V under an implicit equal-weights particle filter, with eq. 5
     as printed.
 
-    Unlike `zhu-iewpf`, it keeps the early cycles, which ran on the first guess, and eq. 5's bias of (Q + R) /
-    (N - 1). The paper does not say which root it takes for α, so the rule of `zhu-iewpf` chooses.
+    Unlike `zhu-iewpf`, it keeps the early cycles, which ran on the starting value, and eq. 5's bias of (Q +
+    R) / (N - 1). The paper does not say which root it takes for α, so the rule of `zhu-iewpf` chooses.
     """
 
     name = "zhu-iewpf-published"

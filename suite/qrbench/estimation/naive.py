@@ -62,7 +62,7 @@ def _forecasts(split: Split, errors_at: Callable[[int], Matrix]) -> Forecasts:
         variances = (np.ma.masked_invalid(errors[: split.start]) ** 2).mean(axis=0).filled(0.0)
         tested = ~np.isnan(_values(split)[split.start :]).all(axis=0)
         if not variances[tested].all():
-            raise NotApplicableError("a sensor has no changes in the training rows")
+            raise NotApplicableError("a sensor has no changes in the training time steps")
         return errors, np.where(tested, variances, 1.0)
 
     def predictive(rows: np.ndarray, errors: Matrix, variances: Vector) -> Predictive:

@@ -5,7 +5,7 @@ from qrbench.errors import Coded
 LOST = Coded(
     "lost-track",
     "The filter's errors were far larger than its spread, so it may have lost the state, and Q and R may be "
-    "far off. Try more members, a shorter localisation or a larger first guess of Q.",
+    "far off. Try more members, a shorter localisation or a larger starting value of Q.",
 )
 _MOST_SQUARE, _MOST_RATIO = 4.0, 1.5
 

@@ -103,7 +103,7 @@ class Localisation:
     def sensors_at(self, row: int) -> Matrix:
         """Their positions in this row: (sensor, axis)."""
         last = len(self.sensors) - 1 if len(self.sensors) > 1 else np.inf
-        return self.sensors[checks.whole(row, "The row", 0, last) % len(self.sensors)]
+        return self.sensors[checks.whole(row, "The time step", 0, last) % len(self.sensors)]
 
     def sensor_pairs(self, row: int, other_row: int, reach: float) -> tuple[Indices, Indices, Vector]:
         """Each sensor of `row` with each sensor of `other_row` within reach of it, and their distances."""
@@ -138,7 +138,7 @@ class Localisation:
     def _stations(self) -> Matrix:
         if self.moves:
             raise NotApplicableError(
-                "it needs one taper for all rows, and the sensors move", code="moving-sensors"
+                "it needs one taper for all time steps, and the sensors move", code="moving-sensors"
             )
         return self.sensors[0]
 

@@ -47,7 +47,7 @@ class Sites:
         self.sphere = checks.flag(sphere, "sphere")
         given = checks.reals(positions, "positions")
         if not 1 <= given.ndim <= 3 or not given.size or np.isinf(given).any():
-            raise InputError("positions needs finite numbers by (sensor, axis) or (row, sensor, axis).")
+            raise InputError("positions needs finite numbers by (sensor, axis) or (time step, sensor, axis).")
         rows = np.array(given[:, None] if given.ndim == 1 else given, ndmin=3)
         rows[np.isnan(rows).any(axis=2)] = np.nan
         least, most = np.fmin.reduce(rows), np.fmax.reduce(rows)
@@ -70,7 +70,9 @@ class Sites:
 
     def at(self, row: int) -> Matrix:
         """(sensor, axis)"""
-        return self.positions[checks.whole(row, "The row", 0, len(self.positions) - 1) if self.moves else 0]
+        return self.positions[
+            checks.whole(row, "The time step", 0, len(self.positions) - 1) if self.moves else 0
+        ]
 
     def distances(self, row: int, first: Indices, second: Indices, chords: bool = False) -> Vector:
         """Between pairs of sensors; NaN where one is absent.

@@ -244,7 +244,7 @@ def _is_causal(
 
 def _ideal(twin: Twin) -> Estimate:
     if twin.extension is None or not twin.extension.kinds:
-        raise NotApplicableError("the errors have no known bias, memory, tails or cross-covariance")
+        raise NotApplicableError("the errors have no known bias, autocorrelation, tails or cross-covariance")
     if twin.problem.sequential is not twin.problem:
         raise NotApplicableError("a variational reference takes errors to be white")
     return Estimate(twin.Q, twin.R, passes=0, parameters=twin.parameters, extension=twin.extension)

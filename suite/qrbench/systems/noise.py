@@ -49,7 +49,7 @@ class Noise(Struct):
             return G
         array = checks.reals(G, "G", finite=True)
         if array.ndim not in (2, 3) or not array.size:
-            raise InputError(f"G must be a matrix, or one for each row; its shape is {array.shape}.")
+            raise InputError(f"G must be a matrix, or one for each time step; its shape is {array.shape}.")
         by_row = np.arange(len(array)) if array.ndim == 3 else ()
         return cls(array.reshape(-1, 1, *array.shape[-2:]), by_row, scale)
 

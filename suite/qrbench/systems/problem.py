@@ -196,7 +196,7 @@ class Problem:
         if self.runs is not None:
             object.__setattr__(self, "runs", np.asarray(self.runs))
             if self.runs.ndim != 1:
-                raise InputError(f"runs needs a label for each row; its shape is {self.runs.shape}.")
+                raise InputError(f"runs needs a label for each time step; its shape is {self.runs.shape}.")
             spans["runs"] = len(self.runs)
         if self.errors is not None:
             object.__setattr__(self, "errors", _checked_errors(self.errors, self.observations))
@@ -216,13 +216,13 @@ class Problem:
             checks.instance(self.parameters, Unknowns, "parameters")
         for name, span in spans.items():
             if span is not None and span < self.steps:
-                raise InputError(f"{name} covers {span} rows, but there are {self.steps}.")
+                raise InputError(f"{name} covers {span} time steps, but there are {self.steps}.")
         if isinstance(self.observe, Interpolation):
             _check_positions(self.observe.positions, self.observations)
         if (where := self.localisation) is not None and where.moves:
             if 1 < len(where.sensors) < self.steps:
                 raise InputError(
-                    f"Localisation covers {len(where.sensors)} rows, but there are {self.steps}."
+                    f"Localisation covers {len(where.sensors)} time steps, but there are {self.steps}."
                 )
             _check_positions(where.sensors, self.observations)
 
@@ -244,7 +244,9 @@ class Problem:
         cause = "errors that are correlated between moving sensors" if self.R0.operator else "relative errors"
         asked = [f"the extension {name}" for name, wanted in (self.extensions or {}).items() if wanted]
         for what in asked + [f'the filter "{self.filter}"'] * (self.filter not in SCHEMES + STATIC):
-            raise InputError(f"With {cause}, R differs by row, which {what} cannot take.", code="varying-r")
+            raise InputError(
+                f"With {cause}, R differs by time step, which {what} cannot take.", code="varying-r"
+            )
         object.__setattr__(self, "extensions", dict.fromkeys(EXTENSIONS, False))
 
     def _checked_sites(self) -> Sites | None:
@@ -256,7 +258,7 @@ class Problem:
                 raise InputError(f"sites has {each.size} sensors, but there are {self.p}.", code="bad-shape")
             if each.moves and len(each.positions) < self.steps:
                 raise InputError(
-                    f"The positions cover {len(each.positions)} rows, but there are {self.steps}."
+                    f"The positions cover {len(each.positions)} time steps, but there are {self.steps}."
                 )
         if of_R:
             _check_positions(of_R.positions, self.observations)
@@ -436,7 +438,7 @@ def _checked_observations(observations: Any, p: int) -> Matrix:
     if np.isinf(rows).any():
         row, column = np.argwhere(np.isinf(rows))[0] + 1
         raise InputError(
-            f"The observation in row {row}, column {column} is infinite. Mark a missing one by NaN."
+            f"The observation at time step {row}, column {column} is infinite. Mark a missing one by NaN."
         )
     if np.isnan(rows).all():
         raise InputError("There are no observations: every value is missing.")
@@ -448,7 +450,7 @@ def _check_positions(positions: np.ndarray, observations: Matrix) -> None:
     absent = np.isnan(positions).any(axis=2)[np.arange(len(observations)) % len(positions)]
     for row, column in np.argwhere(absent & ~np.isnan(observations))[:1] + 1:
         raise InputError(
-            f"There is a value in row {row}, column {column}, but its sensor has no position there."
+            f"There is a value at time step {row}, column {column}, but its sensor has no position there."
         )
 
 
@@ -462,7 +464,7 @@ def _checked_errors(errors: Any, observations: Matrix) -> Matrix:
     usable, rows = (array > 0) & (array < np.inf), min(len(array), len(observations))
     for row, column in np.argwhere(~usable[:rows] & ~np.isnan(observations[:rows]))[:1]:
         raise InputError(
-            f"The reported error in row {row + 1}, column {column + 1} is {array[row, column]:g}; "
+            f"The reported error at time step {row + 1}, column {column + 1} is {array[row, column]:g}; "
             "it must be a positive standard deviation.",
             code="bad-value",
         )
@@ -479,10 +481,10 @@ def _checked_mean(mean: Any, n: int) -> Vector:
 def _first_guess(guess: Any, structure: Structure, size: int, name: str) -> Symmetric:
     if structure.size != size:
         raise InputError(f"The structure of {name} has size {structure.size}; it must be {size}.")
-    matrix = covariance_matrix(guess, size, f"The first guess of {name}")
+    matrix = covariance_matrix(guess, size, f"The starting value of {name}")
     fitted = structure.project(matrix)
     if not fitted.is_semidefinite():
-        raise InputError(f"The first guess of {name} is indefinite once it is made {structure.kind}.")
+        raise InputError(f"The starting value of {name} is indefinite once it is made {structure.kind}.")
     # Keep the very numbers of a guess that has the structure already.
     given = matrix.on(structure.envelope)
     if structure.operator or given.operator:

@@ -32,7 +32,7 @@ def window(problem: Problem, start: int, stop: int, **changes: Any) -> Problem:
         fields["localisation"] = dataclasses.replace(where, observation_positions=where.sensors[rows])
     if start and problem.R0.operator:
         raise NotApplicableError(
-            "it fits stretches of the rows, and R follows moving sensors", code="varying-r"
+            "it fits stretches of the time steps, and R follows moving sensors", code="varying-r"
         )
     if (sites := problem.sites) is not None and sites.moves:
         fields["sites"] = Sites(sites.positions[rows], sites.periods, sites.sphere)

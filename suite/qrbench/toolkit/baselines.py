@@ -8,7 +8,7 @@ from qrbench.toolkit.method import Method
 
 
 class FirstGuess(Method):
-    """The first guesses of Q and R, unchanged: what a method has to improve on."""
+    """The starting values of Q and R, unchanged: what a method has to improve on."""
 
     name = "first-guess"
     family = "baselines"
@@ -39,9 +39,9 @@ class Oracle(Method):
 
 
 class Ideal(Oracle):
-    """The true error process, with its bias, memory, tails and cross-covariance, in the reference filter.
+    """The reference filter with the errors' true bias, autocorrelation, tails and cross-covariance.
 
-    It has a row only where the errors are additive and differ from white Gaussian ones in those ways. With
+    It is scored only where the errors are additive and differ from white Gaussian ones in those ways. With
     heavy tails, or an ensemble, its filter is an approximation.
     """
 
@@ -50,9 +50,9 @@ class Ideal(Oracle):
 
 
 class Persistence(Oracle):
-    """Forecasts each sensor's last value, with the errors that this made in the training rows.
+    """Forecasts each sensor's last value, with the errors that this made in the training time steps.
 
-    It uses no model, and has a row only on real records.
+    It uses no model, and is scored only on real records.
     """
 
     name = "persistence"
@@ -64,9 +64,9 @@ class Persistence(Oracle):
 
 
 class Climatology(Persistence):
-    """Forecasts the training rows' mean and variance, with their yearly cycle if the record has one.
+    """Forecasts the training time steps' mean and variance, with their yearly cycle if the record has one.
 
-    It uses no model, and has a row only on real records.
+    It uses no model, and is scored only on real records.
     """
 
     name = "climatology"

@@ -138,7 +138,8 @@ def _faults(method: Method, problem: Problem) -> Iterator[Coded]:
         states = fit(method, problem.replace(keep_states=True), 1).states
         if states is None or any(np.shape(part) != (problem.steps, problem.n) for part in states):
             yield Coded(
-                "no-states", "it is online but returns no states, a row a step, on problem.keep_states"
+                "no-states",
+                "it is online but returns no states, one for each time step, on problem.keep_states",
             )
         elif not (np.isfinite(states).all() and (states.variance >= 0).all()):
             yield Coded("invalid-states", "its states are not finite, or a variance is negative")

@@ -64,7 +64,7 @@ def fit(
         cause = (
             "its correlations move with the sensors" if problem.R0.operator else "it is relative to the value"
         )
-        raise NotApplicableError(f"it needs one R for all rows, and here {cause}", code="varying-r")
+        raise NotApplicableError(f"it needs one R for all time steps, and here {cause}", code="varying-r")
     for name in method.assumes or ():
         if checks.choice(name, "assumption", ASSUMPTIONS) in problem.departures:
             raise NotApplicableError(f"its theory needs {ASSUMPTIONS[name]}", code="assumption")

@@ -47,7 +47,7 @@ def refusal(problem: Problem, kind: str) -> str | None:
     if problem.n + problem.Q0.size + problem.p > _LARGEST:
         return f"{kind} needs the errors in the state, which would then pass {_LARGEST} variables"
     if kind != "R_memory" and not plain_noise(problem):
-        return Coded("varying-g", f"{kind} needs one G for all rows, and no continuous time")
+        return Coded("varying-g", f"{kind} needs one G for all time steps, and no continuous time")
     if where is not None and (where.moves if kind != "Q_memory" else G is not None):
         return f"{kind} needs a fixed position for each error"
     return None
@@ -96,7 +96,7 @@ class Joined:
             fresh[:q, q:], fresh[q:, :q] = self.cross, self.cross.T
         if not _full(fresh).is_semidefinite():
             raise NoCovarianceError(
-                "No errors have this Q and R together with this memory and cross-covariance.",
+                "No errors have this Q and R together with this autocorrelation and cross-covariance.",
                 code="indefinite",
             )
         if self.whole:

@@ -36,7 +36,7 @@ class Windows(Struct):
         self.length = (self.lasts - self.firsts).max() + 1
         if (size := 8 * numbers_a_row * self.length) > MEMORY_LIMIT:
             raise NotApplicableError(
-                f"a window of {self.length} rows would store {size / 2**30:.1f} GiB, "
+                f"a window of {self.length} time steps would store {size / 2**30:.1f} GiB, "
                 f"past the limit of {MEMORY_LIMIT / 2**30:g} GiB"
             )
         self.descent = Descent(limit=1 if problem.linear else settings.iterations)

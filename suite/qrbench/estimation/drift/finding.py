@@ -149,7 +149,7 @@ def _sentence(drift: Drift, forms: list[Form], evidence: Evidence) -> str:
         size = _size(means[:, "QR".index(name)], variances[:, "QR".index(name)])
         clauses.append(f"{name} {'changes' if either_kind else verbs} by a factor of {size}")
     text = f"{' and '.join(clauses)} between low and high"
-    text += f", which the filter follows with a memory of about {drift.memory:,.0f} rows"
+    text += f", which the filter follows with a memory of about {drift.memory:,.0f} time steps"
     doubts = ["drift from jumps"] * either_kind
     if not set.intersection(*(set(form.names) for form in close)):
         doubts.insert(0, "a change in Q from one in R")

@@ -78,7 +78,7 @@ class Candidates:
         """Why this kind cannot be fitted here, if it cannot."""
         problem, (q, p), kinds = self.problem, (self.problem.Q0.size, self.problem.p), {kind, *base.kinds}
         if kind == "bias" and not has_even_steps(problem):
-            return "a bias per step needs evenly spaced rows and one G"
+            return "a bias per step needs evenly spaced time steps and one G"
         if kind == "cross" and q * p > _MOST_CROSS:
             return f"a cross-covariance of more than {_MOST_CROSS} entries is not fitted"
         if "R_tails" in kinds and kinds & {"R_memory", "cross"}:

@@ -83,7 +83,7 @@ def extend(
         except NotApplicableError as reason:
             if asked and not isinstance(reason, BudgetError):
                 raise NotApplicableError(f"it cannot fit {' and '.join(asked)}, as {reason}") from None
-            text = f"Bias, memory and tails were not tested, as {reason}."
+            text = f"Bias, autocorrelation and tails were not tested, as {reason}."
             estimate.findings.append(Coded("not-tested", text))
     beyond = problem.n > LARGEST_DENSE or problem.R_varies or (estimate.extension and not selection)
     if "drift" in allowed and beyond:
@@ -119,7 +119,7 @@ def _select(
 ) -> Selection:
     """It fits with the Kalman filter. An ensemble reference then has to confirm what that found."""
     if (seen := np.isfinite(problem.observations[:rows])).any(axis=1).sum() < _FEWEST_ROWS:
-        raise NotApplicableError(f"there are fewer than {_FEWEST_ROWS} observed rows")
+        raise NotApplicableError(f"there are fewer than {_FEWEST_ROWS} observed time steps")
     if problem.passes_left * problem.pass_cost < _SEARCH_PASSES * (problem.n + 1) * rows:
         raise NotApplicableError("the budget is too small")
     reference = with_proper_prior(problem.at(estimate.parameters), *pair(estimate, problem))

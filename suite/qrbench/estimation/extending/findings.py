@@ -16,8 +16,8 @@ from qrbench.numerics.covariance import Symmetric
 OPENINGS = {
     "bias": "The model is biased: at each step the state gains {} more than it says",
     "sensor_bias": "The sensors are biased: they read {} too high",
-    "Q_memory": "The model's errors persist: their correlation from one row to the next is {}",
-    "R_memory": "The sensors' errors persist: their correlation from one row to the next is {}",
+    "Q_memory": "The model's errors persist: their correlation from one time step to the next is {}",
+    "R_memory": "The sensors' errors persist: their correlation from one time step to the next is {}",
     "Q_tails": "The model's errors have heavy tails, like Student's t with {} degrees of freedom",
     "R_tails": "The sensors' errors have heavy tails, like Student's t with {} degrees of freedom",
     "cross": "The model's and the sensors' errors are correlated, by {}",
@@ -40,10 +40,10 @@ _SENTENCES = {
     "r-near-zero": "R is near zero. Sensor errors as slow as the state's changes would look the same.",
     "linearised": "An extended Kalman filter that loses track at times has heavy tails too: try an ensemble.",
     "only-rescaled": "These sizes are rougher than their errors say: {} could only be rescaled.",
-    "first-rows": "Not all rows were searched: {}.",
+    "first-rows": "Not all time steps were searched: {}.",
     "at-bound": "With the extension, the likelihood is highest with {} at a bound, where errors are rough.",
-    "sensor-wanders": "A sensor's error wanders too slowly for its memory to be measured, as one that creeps "
-    "does. Give it a state of its own in the model.",
+    "sensor-wanders": "A sensor's error wanders too slowly for its autocorrelation to be measured, "
+    "as one that creeps does. Give it a state of its own in the model.",
 }
 _MOST_LISTED = 4
 _VAGUE = 0.35  # a variance's relative standard error
@@ -84,7 +84,7 @@ def write_findings(estimate: Estimate, selection: Selection, rows: int) -> None:
         estimate.extension = best.extension
     estimate.extension_stderr = {name: candidates.stderr(best, name) for name in named}
     no_R = "R" in problem.unknown and "R_memory" not in kinds and candidates.at_zero(best)
-    partly = [f"the first {problem.steps:,} for bias and memory"] * (problem.steps < rows)
+    partly = [f"the first {problem.steps:,} for bias and autocorrelation"] * (problem.steps < rows)
     partly += [f"the first {(few := candidates.likelihood.heavy_rows):,} for tails"] * (few < rows)
     estimate.findings = [
         *(_finding(kind, selection, masked * (kind in BIASES)) for kind in kinds),

@@ -203,7 +203,7 @@ def _memory(responses: Responses, allowed: list[str]) -> Iterator[Coded]:
     needed = [kind for kind, gain in alone.items() if gain.counts(beside=joint.size)]
     for kind in needed or [max(alone, key=lambda kind: alone[kind].size)]:
         memory = evidence.memory(kind, [*SHAPES, *(needed or [kind])])
-        text = OPENINGS[kind].format(f"roughly {memory:.1f}").replace("one row", "one observation time")
+        text = OPENINGS[kind].format(f"roughly {memory:.1f}").replace("one time step", "one observation time")
         rival = (
             "" if needed else f" The data cannot tell this from {NAMES[next(k for k in kinds if k != kind)]}."
         )

@@ -69,7 +69,7 @@ def climb(
     of_fields = scores_fields(smoother)
     if problem.R_varies and not (scoring or of_fields):
         raise NotApplicableError(
-            "with an R that differs from row to row, it needs a small state and few parameters",
+            "with an R that varies in time, it needs a small state and few parameters",
             code="varying-r",
         )
     iterations = pass_cap(problem, iterations)

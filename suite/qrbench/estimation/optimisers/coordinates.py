@@ -36,7 +36,7 @@ class Factors:
         self.stretched = [i for i, structure in enumerate(self.structures) if len(structure.lengths)]
         self.start = np.zeros(len(self.scaled) + len(self.stretched))
         self.notes = [
-            f"{name} has {structure.count} parameters; only factors on its first guess were estimated."
+            f"{name} has {structure.count} parameters; only factors on its starting value were estimated."
             for i, (name, structure) in enumerate(zip("QR", self.structures))
             if structure.count > 1 + (i in self.stretched)
         ]

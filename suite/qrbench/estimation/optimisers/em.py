@@ -47,7 +47,7 @@ def iterate_em(
     if checks.instance(problem, Problem, "The problem").fresh[1:].any() and prior:
         raise NotApplicableError("estimating the prior needs one unbroken run", code="assumption")
     if problem.R_varies:
-        raise NotApplicableError("EM averages over rows, so it needs one R for all", code="varying-r")
+        raise NotApplicableError("EM averages over time steps, so it needs one R for all", code="varying-r")
     iterations = pass_cap(problem, iterations)
     check_limits(iterations, tol)
     smoother, Q, R = checked_smoother(smoother_for(problem)), problem.Q0, problem.R0

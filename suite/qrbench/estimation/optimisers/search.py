@@ -60,7 +60,7 @@ class Search:
             self.best, self.lengths = self._coordinates.start, len(self._coordinates.stretched)
             return
         if problem.R_varies:
-            raise NotApplicableError("the gradient by R needs one R for all rows", code="varying-r")
+            raise NotApplicableError("the gradient by R needs one R for all time steps", code="varying-r")
         if Newton.applies(problem):
             self._newton = (Scoring if problem.parameters else Newton)(problem, smoother)
         self._centre(problem.Q0, problem.R0, None)

@@ -75,9 +75,9 @@ class Probes:
                 f"it carries probes for each parameter, from 1 to {_MOST_PARAMETERS}, and there are {count}"
             )
         if problem.cycles < _FEWEST_CYCLES:
-            return f"it needs {_FEWEST_CYCLES} rows with observations"
+            return f"it needs {_FEWEST_CYCLES} time steps with observations"
         if not all(getattr(problem, f"{name}0").values.any() for name in problem.unknown):
-            return "it needs first guesses that are not zero"
+            return "it needs starting values that are not zero"
         return None
 
     def covariances(self) -> tuple[Symmetric, Symmetric]:

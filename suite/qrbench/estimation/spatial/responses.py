@@ -64,7 +64,7 @@ def respond(problem: Problem, estimate: Estimate, places: Places | None, seed: i
     seen = np.isfinite(problem.observations)
     times = np.flatnonzero(seen.any(axis=1))[:_MOST_ROWS]
     if len(times) < FEWEST_ROWS:
-        raise NotApplicableError(f"there are fewer than {FEWEST_ROWS} observed rows")
+        raise NotApplicableError(f"there are fewer than {FEWEST_ROWS} observed time steps")
     times = times[: max(_ENOUGH_ROWS, np.searchsorted(seen[times].sum(axis=1).cumsum(), _ENOUGH_VALUES))]
     problem = problem.replace(observations=problem.observations[: times[-1] + 1], keep_states=False)
     f = Filter(problem, rng, Q=Q, R=R)

@@ -32,7 +32,7 @@ _DIFFERENCE_STEP = 1e-5
 _LENGTHS_TRIED = 32
 # Of the entries in all rows: up to this many, moving sensors' distances are kept from pass to pass.
 _MOST_KEPT = 2_000_000
-_MOVES = "it needs one R for all rows, and the correlations of moving sensors change from row to row"
+_MOVES = "it needs one R for all time steps, and the correlations of moving sensors change with time"
 
 
 class Distance(Structure):
@@ -85,7 +85,8 @@ class Distance(Structure):
         self.types, self.spacing = labels.tolist(), sites.neighbour_distance(1)
         if not self.spacing:
             raise InputError(
-                "A correlation by distance needs two sensors at different places in one row.", code="conflict"
+                "A correlation by distance needs two sensors at different places at one time step.",
+                code="conflict",
             )
         given = {"length": length, "nugget": nugget}
         self.held = {kind: self._checked(kind, value) for kind, value in given.items() if value is not None}

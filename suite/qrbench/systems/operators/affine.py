@@ -25,18 +25,20 @@ class Affine(Operator):
         matrices = matrices.toarray() if sparse.issparse(matrices) else matrices
         A = np.atleast_2d(checks.reals(matrices, "The matrix of a linear operator", finite=True))
         if A.ndim > 3 or not A.size:
-            raise InputError(f"A linear operator needs a matrix, or one for each row; got shape {A.shape}.")
+            raise InputError(
+                f"A linear operator needs a matrix, or one for each time step; got shape {A.shape}."
+            )
         super().__init__(A.shape[-1], A.shape[-2])
         offsets = checks.reals(
             np.zeros(self.outputs) if offset is None else offset, "The offset", finite=True
         )
         if offsets.ndim not in (1, 2) or offsets.shape[-1] != self.outputs or not offsets.size:
-            raise InputError(f"The offset needs {self.outputs} numbers, or as many for each row.")
+            raise InputError(f"The offset needs {self.outputs} numbers, or as many for each time step.")
         self.which = np.asarray(np.arange(len(A) * (A.ndim == 3)) if which is None else which)
         spans = {len(self.which), len(offsets) * (offsets.ndim == 2)} - {0}
         if len(spans) > 1:
             raise InputError(
-                f"There are matrices for {len(self.which)} rows, but offsets for {len(offsets)}."
+                f"There are matrices for {len(self.which)} time steps, but offsets for {len(offsets)}."
             )
         self.span, self.offsets = max(spans, default=None), np.array(offsets, ndmin=2)
         A = A.reshape(-1, self.outputs, self.inputs)

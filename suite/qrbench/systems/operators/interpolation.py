@@ -37,7 +37,7 @@ class Interpolation(Operator):
         given = given[:, None] if given.ndim == axes == 1 else given
         if given.ndim not in (2, 3) or given.shape[-1] != axes or not given.size:
             raise InputError(
-                f"positions needs {axes} coordinate(s) for each sensor, or those for each row; "
+                f"positions needs {axes} coordinate(s) for each sensor, or those for each time step; "
                 f"its shape is {given.shape}."
             )
         super().__init__(grid.size, given.shape[-2])
@@ -85,8 +85,8 @@ def _stencils(grid: Grid, positions: Tensor) -> tuple[Indices, Tensor]:
     outside = np.where(grid.periodic, np.isinf(known), (known < 0) | (known > np.subtract(grid.shape, 1)))
     for row, sensor in np.argwhere(outside.any(axis=2))[:1]:
         raise InputError(
-            f"Sensor {sensor + 1} is at {known[row, sensor].tolist()} in row {row + 1}, outside the grid of "
-            f"{' x '.join(map(str, grid.shape))} points. Positions count points from 0."
+            f"Sensor {sensor + 1} is at {known[row, sensor].tolist()} at time step {row + 1}, "
+            f"outside the grid of {' x '.join(map(str, grid.shape))} points. Positions count points from 0."
         )
     below, part = np.divmod(known[:, :, None] % grid.shape, 1.0)
     steps = np.array(list(itertools.product((0, 1), repeat=len(grid.shape))))
