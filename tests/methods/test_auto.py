@@ -173,3 +173,10 @@ def test_a_variance_that_starts_thirteen_decades_too_small_does_not_stay_there(n
     problem = noisy_level(300, 0, r=1.0)
     found, top = fit(load_method(name), problem.replace(**guesses)), climb(smoother(problem))
     assert found.loglik == pytest.approx(top.loglik, abs=0.01)
+
+
+def test_the_search_for_a_bias_costs_the_same_with_and_without_a_budget():
+    problem = qrbench.scenarios()["ar1-bias"].simulate(1000, 0).problem
+    free, held = (fit(load_method("auto"), problem.replace(budget=budget), 1) for budget in (None, 1e6))
+    assert free.extension.bias is not None
+    assert free.model_steps == pytest.approx(held.model_steps, rel=0.02)

@@ -31,7 +31,7 @@ class Auto(Method):
 
     name = "auto"
     family = "ours"
-    revision = 13
+    revision = 14
     source = "This project"
     source_checked = "Derived here."
     needs = "the tangent linear, or finite differences"

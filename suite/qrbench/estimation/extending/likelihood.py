@@ -160,8 +160,16 @@ class Likelihood:
         if self._joined and white.prior_cov:
             prior, Q, R = self._joined.covariances(Q, R)
             white.prior_cov.values[:] = prior[white.prior_cov.envelope.row, white.prior_cov.envelope.column]
-        if white.model.constant and white.model is not self.problem.model:
-            self.problem.model.evaluations += white.n * white.steps  # a filter books these to the wrapper
+        before = white.model.evaluations
+        try:
+            return self._filter(extension, smoother, Q, R)
+        finally:
+            # A filter books a constant model's steps to the wrapper, but the costs are read off the model.
+            booked, white.model.evaluations = white.model.evaluations - before, before
+            self.problem.model.evaluations += booked
+
+    def _filter(self, extension: Extension, smoother: KalmanSmoother, Q: Symmetric, R: Symmetric) -> Run:
+        white = smoother.problem
         if not extension.heavy:
             found = smoother.predict(Q, R)
             return Run(found.loglik, found.errors, found.spreads)
