@@ -18,7 +18,7 @@ from qrbench.numerics.covariance import (
     Symmetric,
 )
 from qrbench.numerics.localisation import Localisation
-from qrbench.systems.operators import Function, Lorenz96, Selection
+from qrbench.systems.operators import Function, Linear, Lorenz96, Selection
 from qrbench.systems.problem import Problem
 from qrbench.toolkit.fit_method import fit
 from qrbench_methods._one_innovation.cycle import Cycle
@@ -132,7 +132,11 @@ def test_the_moving_grid_equals_a_fine_fixed_one():
         x, P = x + P / (P + r) * (y - x), P * r / (P + r)
         if k:
             weights = np.exp(log_weights - log_weights.max())
-            q, r = values @ weights / weights.sum()
+            # The grid's coordinates are the logarithms of the sum and of the ratio.
+            total, ratio = np.exp(
+                np.log([values.sum(axis=0), values[1] / values[0]]) @ weights / weights.sum()
+            )
+            q, r = total / (1 + ratio), total * ratio / (1 + ratio)
     estimate = fit(BayesGrid(speed=1.0), problem)  # which is Bayes' rule
     assert [estimate.Q.values[0], estimate.R.values[0]] == pytest.approx([q, r], rel=0.01)
 
@@ -253,6 +257,26 @@ def test_a_drifting_Q_is_followed(method):
         problem = problem.replace(R_structure=Fixed(np.eye(1)))
     steady, following = (fit(method, problem.replace(drifts=drifts)).Q.values[0] for drifts in (False, True))
     assert abs(np.log(following / after)) < np.log(2.5) < abs(np.log(steady / after))
+
+
+@pytest.mark.parametrize("method", [BayesGrid(), BayesParticle()])
+def test_a_variance_that_one_step_does_not_show_stays_near_its_starting_value(method):
+    """Q drives only the second variable, which reaches the sensor a step later."""
+    rng, model = np.random.default_rng(1000), Linear([[0.5, 1.0], [0.0, 0.5]])
+    y = model.trajectory([0, 0], rng.normal(size=(60, 2)) * [0, 1])[:, :1] + rng.normal(size=(60, 1))
+    problem = Problem(
+        model,
+        Selection(2, [0]),
+        y,
+        [0, 0],
+        1.0,
+        1.0,
+        1.0,
+        Scalar(1),
+        Fixed(Symmetric.of(1.0, 1)),
+        G=[[0], [1]],
+    )
+    assert 0.5 < fit(method, problem, 1).Q.values[0] < 2
 
 
 def test_stroud_bengtsson_gives_the_exact_posterior_mean():

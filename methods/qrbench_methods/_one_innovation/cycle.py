@@ -29,7 +29,7 @@ from qrbench.toolkit import (
     perturb,
 )
 from qrbench_methods._one_innovation.densities import Densities
-from qrbench_methods._one_innovation.parameters import Parameters, install
+from qrbench_methods._one_innovation.parameters import Parameters, coefficients, install
 from qrbench_methods._systems import constant_H, require_still_sensors, settled
 
 
@@ -230,10 +230,13 @@ def finish_cycle(c: Cycle) -> bool:
 
 
 @kernel
-def average(c: Cycle, table: Matrix, weights: Vector) -> None:
-    """Make the weighted mean of the columns of coefficients the current ones."""
-    for j in range(len(table)):
-        total = 0.0
-        for k in range(len(weights)):
-            total += weights[k] * table[j, k]
-        c.parameters.current[j] = total
+def average(c: Cycle, points: Matrix, weights: Vector) -> None:
+    """Go on with the weighted mean of the `points`, each a row of coordinates.
+
+    Those are logarithms. Where the data say nothing, a mean of the variances themselves would be the wide
+    prior's, 14 times the starting value.
+    """
+    mean = np.zeros(points.shape[1])
+    for k in range(len(weights)):
+        linalg.add(points[k], weights[k], mean)
+    coefficients(c.parameters, mean, c.parameters.current)

@@ -29,6 +29,9 @@ class BayesGrid(Method):
     exactly, by replaying the stored cycles while that is cheap, and later by interpolation. An observation at
     the first time step informs only the state.
 
+    The mean is taken of the variances' logarithms. So a variance of which the data say nothing keeps its
+    starting value, and does not go to the mean of the wide prior.
+
     Limits. The likelihood takes the last analysis as given, so it sees H Q Hᵀ + R and not its terms. Where
     both are unknown and have the same shape, it finds their sum and the prior splits it; with linear
     observations at every step, the estimate then carries a warning. A small true Q can then come out worse
@@ -38,7 +41,7 @@ class BayesGrid(Method):
     """
 
     name = "bayes-grid"
-    revision = 2
+    revision = 3
     family = "bayesian"
     mark = "improved"
     no_published_form = (
@@ -233,7 +236,7 @@ def _run(c: Cycle, g: Grid, schedule: Schedule) -> bool:
         linalg.copy(g.latest, g.past)
         g.moves = 0
         g.archive.count += 1
-        average(c, g.table, g.weights)
+        average(c, g.nodes, g.weights)
         if not finish_cycle(c):
             return False
 

@@ -14,7 +14,7 @@ _MOST_STAGES = 30
 class BayesParticle(Method):
     """Reweights a cloud of parameter values by each innovation's likelihood; resamples with a kernel.
 
-    Deviations. The filter and the likelihood are those of bayes-grid, and the parameters those of
+    Deviations. The filter, likelihood and mean are those of bayes-grid, and the parameters those of
     bayes-normal. The kernel shrinks towards the mean (Liu and West 2001), and the cloud's means and
     variances are restored after it. A likelihood that would leave few particles is taken in stages.
 
@@ -24,7 +24,7 @@ class BayesParticle(Method):
     """
 
     name = "bayes-particle"
-    revision = 2
+    revision = 3
     family = "bayesian"
     mark = "improved"
     no_published_form = (
@@ -41,8 +41,8 @@ class BayesParticle(Method):
     tunable = {"jitter": (0.15, 0.3, 0.5, 0.7)}
 
     particles: int | None = None
-    """By default 200; 40 with more than 100 observations a row."""
-    jitter: float = 0.3
+    """By default 200; 40 with more than 100 observations a time step."""
+    jitter: float = 0.7
     """The kernel's width, in standard deviations of the posterior."""
     most_parameters: int = 12
     spread: float = 1.0
@@ -99,7 +99,7 @@ def _run(c: Cycle, cloud: Cloud, schedule: Schedule, jitter: float) -> None:
                 taken *= 0.5
             linalg.copy(trial, cloud.log_weights)
             left -= taken
-            average(c, cloud.table, cloud.weights)
+            average(c, cloud.points, cloud.weights)
             if left > 0.0 or effective < 0.5 * count or widening > 1.2:
                 _renew(c, cloud, jitter, widening)
                 widening = 1.0
