@@ -114,6 +114,12 @@ def test_ml_grid_published_takes_the_best_point_of_the_finest_grid_that_its_pass
     assert (found.passes, found.converged) == (49, True)
 
 
+@pytest.mark.parametrize("name", ["em-particle-published", "saem-cpf"])
+def test_a_budget_too_small_for_one_sweep_of_all_particles_pays_for_many_of_fewer(name):
+    problem, _ = simulate(40)
+    assert run(name, problem.replace(budget=20)).passes >= 9
+
+
 @pytest.mark.parametrize("members", [3, 9])
 def test_the_regression_is_eq_5_where_the_members_span_the_state_and_else_keeps_the_tangent(members):
     rng = np.random.default_rng(1000)

@@ -27,6 +27,7 @@ _SHORTEST_AVERAGE = 25
 _REFUTED = 0.9
 # An ensemble smoother costs two passes, and must leave two sweeps for the particles.
 _PASSES_TO_START = _SWEEPS_LEFT = 2
+_FEWEST_SWEEPS, _FEWEST_PARTICLES = 10, 8
 
 
 class EmParticle(Method):
@@ -43,7 +44,8 @@ class EmParticle(Method):
     is an ensemble, its smoother gives the first trajectory, as in `saem-cpf`; otherwise the first sweep is
     unconditional. The first state is held too and resampling is multinomial, as the proof of invariance asks.
     The errors of missing values are drawn given the others at their time step. A very wide prior is drawn in
-    around the Kalman smoother's first state, as no particle would fall near it.
+    around the Kalman smoother's first state, as no particle would fall near it. Under a budget it takes
+    fewer particles, down to eight, so that it can pay for ten sweeps.
 
     Limits. The cap can fall short with many steps between observations: Q is then still on its way from the
     starting value, and the estimate is marked as not converged. With many variables and Q well below R, no
@@ -53,7 +55,7 @@ class EmParticle(Method):
     """
 
     name = "em-particle"
-    revision = 6
+    revision = 7
     family = "likelihood"
     mark = "improved"
     source = "Chau, Ailliot, Monbet and Tandeo, Discrete Contin. Dyn. Syst. S, doi:10.3934/dcdss.2022054"
@@ -83,7 +85,8 @@ class EmParticle(Method):
         suitable = "optimal" if problem.observe.constant else "bootstrap"
         proposal = suitable if self.proposal == "auto" else self.proposal
         problem = narrowed(problem)
-        particles = ParticleSmoother(problem, rng, self.members, self.trajectories, proposal)
+        members = affordable_particles(problem, self.members)
+        particles = ParticleSmoother(problem, rng, members, self.trajectories, proposal)
         start_on_track(particles, problem, rng)
         Q, R = averages = problem.Q0, problem.R0
         sweeps: list[Any] = []
@@ -101,7 +104,7 @@ class EmParticle(Method):
                 renewed = np.mean([sweep.renewed for sweep in sweeps[-stretch:]])
                 change = max(map(relative_change, earlier, averages))
                 converged = len(sweeps) >= stretch >= _SHORTEST_AVERAGE and change < self.tol
-        warnings = few_particles(float(renewed), self.members) or refuted_r(problem, *averages, rng)
+        warnings = few_particles(float(renewed), members) or refuted_r(problem, *averages, rng)
         return Estimate(
             *averages,
             history=np.array(history),
@@ -113,15 +116,14 @@ class EmParticle(Method):
 
 
 class EmParticlePublished(EmParticle):
-    """Stochastic expectation-maximisation on the conditional bootstrap particle filter with backward
-    sampling.
+    """Stochastic expectation-maximisation on the conditional bootstrap particle smoother.
 
     Unlike `em-particle`, it never takes the optimal proposal, so it needs more particles where observations
     are many or precise. The paper's numbers of particles and iterations could not be checked.
     """
 
     name = "em-particle-published"
-    revision = 3
+    revision = 4
     mark = "published"
     tunable = {"members": (16, 32, 64, 128)}  # type: ignore[dict-item]
 
@@ -139,6 +141,12 @@ def particle_refusal(problem: Problem) -> str | None:
         if not (guess.is_semidefinite() and guess.pivots.all()):
             return Coded("singular", f"it weighs particles by densities, and a singular {name} has none")
     return None
+
+
+def affordable_particles(problem: Problem, members: int) -> int:
+    """Fewer than `members`, if the budget would else pay for too few sweeps to move Q and R."""
+    paid_for = problem.passes_left * problem.pass_cost / (_FEWEST_SWEEPS * problem.steps)
+    return int(min(members, max(paid_for, _FEWEST_PARTICLES)))
 
 
 def start_on_track(particles: ParticleSmoother, problem: Problem, rng: np.random.Generator) -> None:

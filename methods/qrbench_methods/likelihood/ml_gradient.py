@@ -76,8 +76,8 @@ class MlGradientPublished(MlGradient):
     """Hands the likelihood of the problem's own filter to a general optimiser.
 
     Unlike `ml-gradient`, it never puts the extended Kalman filter in an ensemble's place; where the problem's
-    filter is Kalman's, the two are one. The papers' optimisers could not be checked. As there, an ensemble
-    with more than 15 parameters gets only factors on the starting values.
+    filter is Kalman's, the two are one. The papers' optimisers could not be checked. As in `ml-gradient`, an
+    ensemble with more than 15 parameters gets only factors on the starting values.
     """
 
     name = "ml-gradient-published"

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from qrbench import Coded, Estimate, InputError, Method, Problem
+from qrbench import Estimate, InputError, Method, Problem
 from qrbench.toolkit import Matrix, Search, Vector, check_limits, pass_cap, smoother
 
 Point = tuple[float, ...]
@@ -75,27 +75,20 @@ class MlGrid(Method):
 
 
 class MlGridPublished(MlGrid):
-    """Runs the filter for each point of one fixed grid of factors on the starting values, and keeps the most
-    likely.
+    """Runs the filter for each point of one fixed grid of factors on Q and R, and keeps the most likely.
 
-    Unlike `ml-grid`, it does not refine. The grid spans `decades` each way, as finely as the cap and the
-    budget allow, in steps of at least `tol` decades. From memory, the paper averages the members'
-    likelihoods. That tends to the Gaussian likelihood used here only on a linear problem, so others are
-    skipped.
+    Unlike `ml-grid`, it does not refine. The grid spans `decades` each way from the starting values, and half
+    as many for a length. It is as fine as the cap and the budget allow, in steps of at least `tol` decades.
+    The likelihood is the Gaussian one of the innovations, as the review describes the method. From memory,
+    the paper averages the members' likelihoods, which tends to the same only on a linear problem.
     """
 
     name = "ml-grid-published"
-    revision = 1
+    revision = 2
     mark = "published"
-    needs = "a linear problem; starting values of the right shape"
     cost = "a filter pass a grid point, up to the cap"
 
     tol: float | None = 0.1
-
-    def skip_reason(self, problem: Problem) -> str | None:
-        if problem.linear:
-            return None
-        return Coded("nonlinear", "the paper's likelihood for a nonlinear problem is not known well enough")
 
     def _explore(self, problem: Problem, loglik: Callable[[Point], float], lengths: int, tol: float) -> None:
         axes = len(problem.unknown) + lengths

@@ -3,7 +3,13 @@ import numpy as np
 from qrbench import Estimate, Method, Problem, Symmetric
 from qrbench.toolkit import ParticleSmoother, history_row, maximise, pass_cap, relative_change
 from qrbench_methods._systems import narrowed
-from qrbench_methods.likelihood.em_particle import few_particles, particle_refusal, refuted_r, start_on_track
+from qrbench_methods.likelihood.em_particle import (
+    affordable_particles,
+    few_particles,
+    particle_refusal,
+    refuted_r,
+    start_on_track,
+)
 
 # The author's weights: nearly 1 for a hundred iterations, and then falling by this power.
 _WEIGHT, _SEARCHING, _DECAY = 0.98, 100, 0.7
@@ -23,8 +29,8 @@ class SaemCpf(Method):
     particles' lines of descent, which mostly coincide. We sample two `trajectories` backwards, which leaves
     the same smoothing distribution invariant. It runs to the common cap, not for 500 iterations, and where
     that is under 150 the weights start to fall after two thirds of it. The number of particles is from the
-    common search; the script for its scalar example has 15. Missing values and a wide prior are treated as in
-    `em-particle`.
+    common search; the script for its scalar example has 15. Missing values, a wide prior and a budget are
+    treated as in `em-particle`.
 
     Any first trajectory is valid, and that code takes zeros. With so poor a one, the particles lose a chaotic
     truth, R takes up its whole variance, and they never find it again. So where the problem's filter is an
@@ -39,7 +45,7 @@ class SaemCpf(Method):
     """
 
     name = "saem-cpf"
-    revision = 3
+    revision = 4
     family = "likelihood"
     mark = "published"
     source = "Lindsten (2013), Proceedings of the 38th ICASSP"
@@ -61,9 +67,10 @@ class SaemCpf(Method):
 
     def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         problem = narrowed(problem)
-        smoother = ParticleSmoother(problem, rng, self.members, self.trajectories, "bootstrap")
+        members = affordable_particles(problem, self.members)
+        smoother = ParticleSmoother(problem, rng, members, self.trajectories, "bootstrap")
         start_on_track(smoother, problem, rng)
-        paid_for = problem.passes_left * problem.pass_cost / (self.members * problem.steps)
+        paid_for = problem.passes_left * problem.pass_cost / (members * problem.steps)
         iterations = max(int(min(pass_cap(problem, self.iterations), paid_for)), 1)
         searching = min(_SEARCHING, -(-2 * iterations // 3))
         Q, R = halfway = problem.Q0, problem.R0
@@ -78,7 +85,7 @@ class SaemCpf(Method):
             halfway = (Q, R) if k == searching // 2 else halfway
             renewed.append(sweep.renewed)
             history.append(history_row(k, Q, R))
-        warnings = few_particles(float(np.mean(renewed[searching - 1 :])), self.members)
+        warnings = few_particles(float(np.mean(renewed[searching - 1 :])), members)
         warnings = warnings or refuted_r(problem, Q, R, rng)
         settled = searching == _SEARCHING and max(map(relative_change, halfway, (Q, R))) < _STILL_MOVING
         return Estimate(
