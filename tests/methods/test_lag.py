@@ -198,7 +198,7 @@ def test_finds_q_per_step_of_lorenz63_with_an_ensemble(name):
     y[np.arange(steps) % 4 > 0] = np.nan
     problem = Problem(model, Selection(3, [0, 1, 2]), y, truth[0], 1.0, 0.5, 0.1, Scalar(3), Scalar(3))
     # At its tuned speed, berry-sauer has not yet forgotten a Q that was eleven times too large.
-    estimate = run(name, problem, filter="enkf", **({"speed": 3.0} if name == "berry-sauer" else {}))
+    estimate = run(name, problem, filter="enkf", **({"speed": 3.0} if "berry-sauer" in name else {}))
     assert error(estimate.Q, 0.09 * np.eye(3)) < 0.15
     assert error(estimate.R, 0.25 * np.eye(3)) < 0.15
 

@@ -107,13 +107,13 @@ class VikingPublished(Viking):
     """
 
     name = "viking-published"
-    revision = 2
+    revision = 3
     mark = "published"
-    tunable = {"rho_b": (1e-7, 1e-6, 3e-6, 1e-5)}  # type: ignore[dict-item]
+    tunable = {"rho_b": (1e-7, 1e-6), "spread_b": (1e-4, 1e-3)}
     concave = True
 
-    rho_b: float = 1e-6
-    spread_b: float = 1e-4
+    rho_b: float = 1e-7
+    spread_b: float = 1e-3
 
 
 class Laws(Struct):

@@ -48,7 +48,7 @@ class RtpsAdaptive(Method):
     needs = "any filter"
     cost = "one filter pass; linear in the state if localised"
     assumes = ()
-    tunable = {"smoothing": (10.0, 30.0, 100.0, 300.0)}
+    tunable = {"smoothing": (100.0, 300.0, 1000.0, 3000.0)}
     smooths_traces = True
 
     smoothing: float = 300.0
@@ -70,7 +70,7 @@ class RtpsAdaptivePublished(RtpsAdaptive):
 
     Unlike `rtps-adaptive`, it smooths the root of the ratio, not the traces, and keeps the weight from -1 to
     2, as NEDAS does. With few observations that root is too small on average, so it deflates. That the paper
-    smooths the root is recalled, not verified.
+    smooths the root is recalled, not verified. Frozen at its mean weight, the spread can also blow up.
     """
 
     name = "rtps-adaptive-published"

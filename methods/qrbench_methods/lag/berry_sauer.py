@@ -99,7 +99,7 @@ class BerrySauer(Method):
     """
 
     name = "berry-sauer"
-    revision = 2
+    revision = 3
     family = "lag"
     mark = "improved"
     online = True
@@ -110,9 +110,9 @@ class BerrySauer(Method):
     tangent = True
     cost = "One filter pass with the Jacobian of each step."
     assumes = ()
-    tunable = {"speed": (1.5, 2.0, 3.0, 5.0)}
+    tunable = {"speed": (1.0, 1.25, 1.5, 2.0)}
 
-    speed: float = 1.5
+    speed: float = 1.0
     patience: float = 20.0
     filter: str | None = None
     members: int | None = None
@@ -145,14 +145,14 @@ class BerrySauerPublished(BerrySauer):
 
     The source leaves the rate to the system; its 5e-5 for Lorenz-96 needs far longer records than these. Here
     the record is `spans` smoothing times long, each of at least `patience` cycles, and the huge `speed` holds
-    the rate.
+    the rate. With one span, 37% of the starting value is still in the estimate at the end.
     """
 
     name = "berry-sauer-published"
     revision = 1
     mark = "published"
     core = False
-    tunable = {"spans": (1.0, 2.0, 4.0, 8.0)}
+    tunable = {"spans": (0.25, 0.5, 1.0, 2.0)}
 
     speed: float = 1e12
     spans: float = 1.0

@@ -20,7 +20,7 @@ class BerrySauerIterated(BerrySauer):
     """
 
     name = "berry-sauer-iterated"
-    revision = 3
+    revision = 4
     mark = "improved"
     online = False
     core = False

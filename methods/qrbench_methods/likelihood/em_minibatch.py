@@ -35,6 +35,7 @@ class EmMinibatch(Method):
     """
 
     name = "em-minibatch"
+    revision = 2
     family = "likelihood"
     mark = "improved"
     online = True
@@ -44,10 +45,10 @@ class EmMinibatch(Method):
     needs = "localisation, or more members than variables"
     cost = "a filter pass, and a smoother pass an iteration"
     assumes = ("one run",)
-    tunable = {"iterations": (1, 2, 3, 5)}
+    tunable = {"iterations": (3, 5, 10, 20)}
     averages = True
 
-    iterations: int = 5
+    iterations: int = 20
     batch: int | None = None
     """In cycles."""
     members: int | None = None
@@ -91,17 +92,19 @@ class EmMinibatch(Method):
 
 
 class EmMinibatchPublished(EmMinibatch):
-    """EM on each short batch of observations, starting from the batch before; the estimate is the last
-    batch's.
+    """EM on each short batch of observations, starting from the batch before, with no mean over them.
 
-    This is all that the review proposes. Unlike `em-minibatch`, it takes no mean over the batches, so it
-    keeps one batch's noise. The rule for their size is the same.
+    This is all that the review proposes. Unlike `em-minibatch`, its estimate is the last batch's, so it
+    keeps one batch's noise. The rule for their size is the same, and so is the shorter step where Q has
+    free entries beyond the localisation's reach.
     """
 
     name = "em-minibatch-published"
     revision = 1
     mark = "published"
     averages = False
+
+    iterations: int = 5
 
 
 def _default_batch(problem: Problem) -> int:

@@ -42,7 +42,7 @@ class ZhuIewpf(Method):
     Limits. R is taken as known, so an error in R goes into Q, with the opposite sign: where R is unknown and
     far above Q, the estimate can be worse than the starting value. The spread must be right, and equal
     weights distort it unless there are many variables, all observed, and R is well below Q. There
-    `branch="auto"` takes either root for α at random, as the paper does. Elsewhere that makes the spread so
+    `branch="auto"` takes either root for α at random, as first proposed. Elsewhere that makes the spread so
     wide that Q collapses and the filter loses the truth, so it takes the lower root: the spread is then too
     narrow and Q too high, most of all where variables are unobserved, since a diagonal Q never corrects them.
     Where Q's unobserved part stays too large, the observed part can still collapse.
@@ -102,8 +102,8 @@ class ZhuIewpfPublished(ZhuIewpf):
     """H Q Hᵀ as the plain time mean of C - R - 2V under an implicit equal-weights particle filter, with eq. 5
     as printed.
 
-    Unlike `zhu-iewpf`, it keeps the early cycles, which ran on the starting value, and eq. 5's bias of (Q +
-    R) / (N - 1). The paper does not say which root it takes for α, so the rule of `zhu-iewpf` chooses.
+    Unlike `zhu-iewpf`, it keeps the early cycles, which ran on the starting value, and eq. 5's bias of
+    (Q + R) / (N - 1). The paper does not say which root it takes for α, so the rule of `zhu-iewpf` chooses.
     """
 
     name = "zhu-iewpf-published"
