@@ -24,9 +24,9 @@ def command(
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")] = False,
     timeout: Annotated[float | None, _option("SECONDS", "Stop a run that takes longer.")] = None,
     max_runs: Annotated[int | None, _option("N", "The most runs.  [default: 40 for four parameters]")] = None,
-    seed: Annotated[int | None, _option("S", "The seed of the twins' seeds.  [default: 0]")] = None,
+    seed: Annotated[int | None, _option("S", "The seed of the simulated runs.  [default: 0]")] = None,
 ) -> None:
-    """Tune the error parameters of a filter that you already run, by comparing it with twins."""
+    """Tune the error parameters of a filter that you already run, by comparing it with simulated runs."""
     from qrbench.api import calibrate
 
     result = calibrate(

@@ -14,9 +14,14 @@ def command(
     ],
     results: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="Also compute a random sample of their cells in this folder again."),
+        typer.Option(
+            metavar="DIR", help="Also compute a random sample of their scores in this folder again."
+        ),
     ] = None,
-    sample: Annotated[int, typer.Option(metavar="N", min=1, help="With --results: cells a method.")] = 10,
+    sample: Annotated[
+        int,
+        typer.Option(metavar="N", min=1, help="With --results: how many scores to check for each method."),
+    ] = 10,
 ) -> None:
     """Check methods for determinism, valid output, missing values, fixed structures and causality.
 

@@ -17,7 +17,9 @@ def command(
     test_share: Annotated[
         float, own_data.option("SHARE", "The share of time steps that no method sees.")
     ] = 0.3,
-    ahead: Annotated[int, own_data.option("STEPS", "Also score the forecasts so far ahead.")] = 5,
+    ahead: Annotated[
+        int, own_data.option("STEPS", "Also score the forecasts this many time steps ahead.")
+    ] = 5,
     max_seconds: Annotated[float, own_data.option("S", "The time for all methods together.")] = 120,
     option: own_data.Settings = None,
     as_json: own_data.AsJson = False,

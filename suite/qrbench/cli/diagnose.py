@@ -20,10 +20,11 @@ def command(
         ),
     ],
     by: Annotated[
-        list[str] | None, _option("COLUMN|none", "Group the rows by this.  [default: type and channel]")
+        list[str] | None,
+        _option("COLUMN|none", "Group the observations by this.  [default: type and channel]"),
     ] = None,
-    start: Annotated[str | None, _option("TIME", "Leave out earlier rows.", "--from")] = None,
-    end: Annotated[str | None, _option("TIME", "Leave out later rows.", "--to")] = None,
+    start: Annotated[str | None, _option("TIME", "Leave out earlier observations.", "--from")] = None,
+    end: Annotated[str | None, _option("TIME", "Leave out later observations.", "--to")] = None,
     method: Annotated[
         list[str] | None,
         _option(
@@ -40,7 +41,7 @@ def command(
     out: Annotated[Path | None, _option("DIR", "Write a page, the tables and JEDI's files here.")] = None,
     remove_means: Annotated[bool, typer.Option("--remove-means", help="Take each group's bias out.")] = False,
     keep: Annotated[
-        list[str] | None, _option("FLAG|all", "Also count rows left out for this, such as 7.")
+        list[str] | None, _option("FLAG|all", "Also count observations with this quality flag.")
     ] = None,
     cycle: Annotated[str | None, _option("STEP", "The time between analyses, such as 6h.")] = None,
     series: Annotated[

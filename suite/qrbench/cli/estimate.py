@@ -35,7 +35,7 @@ def command(
     ] = False,
     column: own_data.Columns = None,
     time: own_data.Time = None,
-    time_step: Annotated[str | None, _option("STEP", "One model step, such as 0.5 or 6h.")] = None,
+    time_step: Annotated[str | None, _option("STEP", "The time step, such as 0.5 or 6h.")] = None,
     time_format: Annotated[str | None, _option("FORMAT", "The dates' form, such as %d/%m/%Y.")] = None,
     missing: Annotated[list[str] | None, _option("VALUE", "A fill value or word for missing.")] = None,
     decimal: Annotated[str | None, _option("point|comma", "The decimal mark.")] = None,
@@ -47,7 +47,7 @@ def command(
     sensor: Annotated[str | None, _option("NAME|N", "In a long table, the column of sensors' names.")] = None,
     value: Annotated[str | None, _option("NAME|N", "In a long table, the column of their readings.")] = None,
 ) -> None:
-    """Estimate Q and R from your own observations and model."""
+    """Estimate the process noise Q and measurement noise R from your own observations and model."""
     settings = own_data.settings(option)
     own_data.check_folder(out)
 

@@ -14,7 +14,7 @@ def command(
         list[str], typer.Option(metavar="NAME|GLOB|FILE", help="A scenario. May be repeated.")
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")] = Path("problems"),
-    replicates: Annotated[int, typer.Option(metavar="N", help="Trajectories a scenario.")] = 2,
+    replicates: Annotated[int, typer.Option(metavar="N", help="Simulated data sets for each scenario.")] = 2,
     seed: Annotated[int, typer.Option(metavar="S", help="The seed, as in `qrbench run`.")] = 0,
     sweep: Annotated[
         list[str] | None,
@@ -22,7 +22,9 @@ def command(
     ] = None,
     edition: Annotated[
         int | None,
-        typer.Option(metavar="1|2|3", help="Of the protocol.  [default: the folder's; 3 for a new one]"),
+        typer.Option(
+            metavar="1|2|3", help="The protocol's edition.  [default: the folder's; 3 for a new one]"
+        ),
     ] = None,
 ) -> None:
     """Write scenarios' problems as plain files, for a method in another language."""

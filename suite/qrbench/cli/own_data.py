@@ -13,7 +13,10 @@ def option(metavar: str, text: str, *names: str) -> Any:
 
 
 Observations = Annotated[
-    Path, typer.Argument(metavar="OBSERVATIONS", help="Text, xlsx, .npy or NetCDF; a row a model step.")
+    Path,
+    typer.Argument(
+        metavar="OBSERVATIONS", help="A table (text, xlsx, .npy or NetCDF) with one row for each time step."
+    ),
 ]
 Model = Annotated[Path, option("MODEL.toml", "The model. Python files that it names are run.", "--model")]
 Settings = Annotated[

@@ -26,7 +26,8 @@ def command(
         list[str] | None, typer.Option(metavar="NAME|GLOB|FILE.py:Class", help="A method. May be repeated.")
     ] = None,
     replicates: Annotated[
-        int | None, typer.Option(metavar="N", help="Trajectories a scenario.  [default: the profile's]")
+        int | None,
+        typer.Option(metavar="N", help="Simulated data sets for each scenario.  [default: the profile's]"),
     ] = None,
     track: Annotated[
         str | None, typer.Option(metavar="NAME", help="A fixed list of scenarios: see `qrbench list tracks`.")
@@ -40,21 +41,21 @@ def command(
     ] = None,
     seed: Annotated[
         str,
-        typer.Option(metavar="S|commit", help="Of all random numbers. A published run's is its commit's."),
+        typer.Option(metavar="S|commit", help="The random seed. A published run takes it from its commit."),
     ] = "0",
     sweep: Annotated[
         list[str] | None,
         typer.Option(
             "--set",
             metavar="KEY=V1,V2",
-            help="Sweep a scenario key, a method setting or METHOD.SETTING. Several give every combination.",
+            help="Try each value of a scenario's key or a method's setting. Several give every combination.",
         ),
     ] = None,
     jobs: Annotated[
         int | None, typer.Option(metavar="J", help="Local worker processes.  [default: all cores]")
     ] = None,
     timeout: Annotated[
-        float, typer.Option(metavar="S", help="Seconds a cell may take, compilation aside.")
+        float, typer.Option(metavar="S", help="Seconds that one method may take on one data set.")
     ] = DEFAULT_TIMEOUT,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
@@ -64,7 +65,9 @@ def command(
     ] = None,
     edition: Annotated[
         int | None,
-        typer.Option(metavar="1|2|3", help="Of the protocol.  [default: the folder's; 3 for a new one]"),
+        typer.Option(
+            metavar="1|2|3", help="The protocol's edition.  [default: the folder's; 3 for a new one]"
+        ),
     ] = None,
     report: Annotated[bool, typer.Option(help="End with the leaderboard and the report.")] = True,
 ) -> None:

@@ -14,7 +14,7 @@ from qrbench.files.observations.table import listed
 from qrbench.numerics.covariance import Structure
 
 _LEAVE_OUT = "Leave it out (observations.columns, and its row of H), or hold R fixed"
-_FEWER = 'Use more rows, or a structure with fewer parameters ("diagonal", "scalar" or "fixed")'
+_FEWER = 'Use more time steps, or a structure with fewer parameters ("diagonal", "scalar" or "fixed")'
 _LARGEST_MATRIX = 3000  # Q and R are handed over as dense arrays
 _MOST_STATE_VALUES = 50_000_000
 _VALUES_A_PARAMETER = 10
@@ -148,7 +148,7 @@ def too_many_unknowns(spec: ModelSpec) -> list[str]:
         Coded(
             "too-many-unknowns",
             f"Q and R have {count:,} parameters, but {counted(p, 'sensor')} of {n} variables can fix at most "
-            f'{most:,}, however many rows there are. Choose a structure with fewer, such as "diagonal".',
+            f'{most:,}, however long the record is. Choose a structure with fewer, such as "diagonal".',
         )
     ]
 
@@ -201,7 +201,7 @@ def _check_amount(data: Observations, present: np.ndarray, spec: ModelSpec) -> l
             if leaf.kind == "full" and leaf.size > 1 and rows <= leaf.size + 1:
                 raise InputError(
                     f"{data.source}: too few data: a full {leaf.size} × {leaf.size} {letter} needs more than "
-                    f"{leaf.size + 1} rows with values, and there are {rows}. {_FEWER}.",
+                    f"{leaf.size + 1} time steps with values, and there are {rows}. {_FEWER}.",
                     code="too-few-data",
                 )
     parameters = spec.Q.structure.count + spec.R.structure.count

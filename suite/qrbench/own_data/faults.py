@@ -20,8 +20,8 @@ def explained(problem: Problem, origin: str, method: str) -> Iterator[None]:
     except (ArithmeticError, np.linalg.LinAlgError) as error:
         fault = _function_fault(problem)
         cause = fault or (
-            f"{method} diverged ({error}). Check that the model is stable over one row's time and suits the "
-            "data, or try other first guesses (Q.initial, R.initial), another filter or another method."
+            f"{method} diverged ({error}). Check that the model is stable over one time step and suits the "
+            "data, or try other starting values (Q.initial, R.initial), another filter or another method."
         )
         raise InputError(f"{origin}: {cause}", code="bad-function" if fault else "diverged") from None
 

@@ -24,7 +24,7 @@ def hints(source: ModelSource, problem: Problem, data: Observations) -> Iterator
             continue
         for name in named_by(operator.function):
             if name in (*CLOCK_NAMES, *data.headers) and name not in operator.keywords:
-                text = f"[{section}]: {name!r} keeps its default. Without one, the function gets each row's."
+                text = f"[{section}]: {name!r} keeps its default. Without one, it gets each time step's."
                 yield Coded("keeps-default", text)
         plain = getattr(source.file, section).vectorised is None and not is_jitted(operator.function)
         if plain and operator.vectorising_fault(problem.prior_mean, row) is None:

@@ -48,10 +48,10 @@ def hold_out(meeting: Meeting, share: float, log: Callable[[str], None], ahead: 
     """The last `share` of the rows that have values. The first guesses are scaled from the others."""
     data, spec = meeting.data, meeting.spec
     start = _first_held_out(data, share)
-    early = dataclasses.replace(data.head(start), source=f"{data.source} without its held-out rows")
+    early = dataclasses.replace(data.head(start), source=f"{data.source} without its held-out time steps")
     check_data(early, spec)
     training = spec.problem(early.values)
-    log(f"Comparing on rows {start + 1:,} to {len(data.values):,}, held out from the fits.")
+    log(f"Comparing on time steps {start + 1:,} to {len(data.values):,}, held out from the fits.")
     whole, classes = training.replace(observations=data.values), max(len(data.class_labels), 1)
     return Split(training, whole, ahead, meeting.reference, classes=classes)
 
@@ -88,7 +88,7 @@ def _first_held_out(data: Observations, share: float) -> int:
     held = min(round(share * len(observed)), len(observed) - 1)
     if held < _FEWEST_HELD_OUT:
         raise InputError(
-            f"{data.source}: too few data to compare methods: {held} rows would be held out, and "
+            f"{data.source}: too few data to compare methods: {held} time steps would be held out, and "
             f"{_FEWEST_HELD_OUT} are needed. Raise --holdout, or for choose --test-share.",
             code="too-few-data",
         )

@@ -30,7 +30,7 @@ SCORES = {
     **dict.fromkeys(("Q error", "R error"), _SIZE),
     **dict.fromkeys(("Q off by", "R off by"), _FACTOR),
     "Bias error": "The error of the estimated bias, in true standard deviations.",
-    "Memory error": "The error of the estimated autocorrelation in time.",
+    "Autocorrelation error": "The error of the estimated autocorrelation in time.",
     "Tails error": "The error of the estimated weight of the tails, 1 over Student's degrees of freedom.",
     "Cross error": "The error of the estimated correlation of model and observation errors.",
     "Coverage": "The share of the truth inside the filter's 95% intervals. 0.95 is right.",

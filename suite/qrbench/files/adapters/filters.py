@@ -37,7 +37,7 @@ def from_filterpy(kf: Any, origin: str) -> Translation:
         model |= {"B": B, "inputs": inputs}
         origin += f" (its B takes the columns {', '.join(inputs)}; set B = None for no input)"
         notes.append(
-            f"B acts on {', '.join(inputs)}: each row's u is that of the predict() before its update."
+            f"B acts on {', '.join(inputs)}: each time step's u is that of the predict() before its update."
         )
 
     def prior(known: Known) -> Tables:
@@ -67,7 +67,7 @@ def from_pykalman(kf: Any, origin: str) -> Translation:
     """Its prior is that of the first row. It has no public way to fill in its defaults."""
     F, b, Q, H, d, R, mean, cov = (np.asarray(each, float) for each in kf._initialize_parameters())
     if Q.ndim > 2 or R.ndim > 2:
-        raise InputError("its covariances vary in time. Write a model file, with G or `errors` by row.")
+        raise InputError("its covariances vary in time. Write a model file, with G or `errors` by time step.")
     names = {"Q": "transition_covariance", "R": "observation_covariance"}
     free = [key for key, name in names.items() if kf.em_vars in (None, "all") or name in kf.em_vars]
     tables: Tables = {"model": {}, "prior": {"mean": mean, "cov": cov}}

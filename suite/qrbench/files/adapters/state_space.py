@@ -33,7 +33,9 @@ def from_statsmodels(given: Any, origin: str) -> Translation:
             code="unsupported",
         )
     if model.ssm.timing_init_filtered:
-        raise InputError("its initial state is that before the first row (timing_init_filtered). Unset that.")
+        raise InputError(
+            "its initial state is that before the first time step (timing_init_filtered). Unset that."
+        )
     values = np.asarray(given.params if fitted else _start(model), float)
     names = list(model.param_names) if len(values) else []
     steps = np.diag(np.where(values == 0, 0.01, values / 4))
@@ -62,7 +64,7 @@ def from_statsmodels(given: Any, origin: str) -> Translation:
         if fitted:
             notes.append(f"Held at their fitted values: {held}. The standard errors take these as known.")
         else:
-            advice = f"Held at statsmodels' first guesses: {held}. Pass the results of fit() instead."
+            advice = f"Held at statsmodels' starting values: {held}. Pass the results of fit() instead."
             warnings.append(Coded("unfitted-model", advice))
     tables["prior"], stationary, said = _prior(model, base)
     tables |= _system(base, sd)
@@ -152,7 +154,9 @@ def _prior(model: Any, base: Matrices) -> tuple[Tables, np.ndarray | None, list[
     others = stable[:, None] & (group[:, None] != group)
     shared = (G @ abs(base["state_cov"][0]) @ G.T)[others & stable].any()
     apart = not shared and not base["transition"][0][others].any()
-    notes = [f"The log-likelihood counts every row; statsmodels leaves out its first {burn}."] * bool(burn)
+    notes = [f"The log-likelihood counts every time step; statsmodels leaves out its first {burn}."] * bool(
+        burn
+    )
     if "known" not in kinds and apart and (burn or kinds != {"approximate_diffuse"}):
         notes += ["Its approximately diffuse start is made exactly so."] * ("approximate_diffuse" in kinds)
         return {}, stable if stable.any() else None, notes

@@ -140,7 +140,8 @@ def _distance(table: CovarianceTable, size: int, key: str, places: Places) -> Co
             raise InputError(f"{key}.initial.{name}: give it as {key}.{name}.", code="conflict")
         if getattr(table, name) is not None:
             raise InputError(
-                f"{key}.initial.{name}: the structure holds it, so it takes no first guess.", code="conflict"
+                f"{key}.initial.{name}: the structure holds it, so it takes no starting value.",
+                code="conflict",
             )
     if places.sites.moves and key != "R":
         raise InputError(f"{key}: only R as a whole can follow sensors that move.", code="unsupported")
@@ -234,7 +235,7 @@ def _written_guess(value: Mapping[str, Any], structure: Fields, key: str) -> Sym
     """A written covariance of fields, where what the structure says need not be said again."""
     if twice := [kind for kind in structure.held if kind in value]:
         raise InputError(
-            f"{key}.{twice[0]}: the structure holds it, so it takes no first guess.", code="conflict"
+            f"{key}.{twice[0]}: the structure holds it, so it takes no starting value.", code="conflict"
         )
     given: dict[str, Any] = {kind: held.tolist() or 0.0 for kind, held in structure.held.items()}
     given["anisotropic"] = structure.anisotropic

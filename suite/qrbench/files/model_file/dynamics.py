@@ -137,7 +137,7 @@ def _linear(table: ModelTable, size: int | None, scope: Scope) -> Dynamics:
         raise InputError("model.F: a linear model needs its transition matrix, as in F = [[1.0]].")
     if table.F is not None and table.A is not None:
         raise InputError(
-            "model: give F for a step a row, or A for continuous time, but not both.", code="conflict"
+            "model: give F for discrete time steps, or A for continuous time, but not both.", code="conflict"
         )
     letter = "F" if table.A is None else "A"
     F = as_matrix(getattr(table, letter), f"model.{letter}", size or 1)

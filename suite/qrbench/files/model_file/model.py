@@ -321,7 +321,7 @@ def _stationary(
         nudged = parameters.build(nearby)["model"].jacobian(origin, row)
     if not (stable := stable_variables(F, nudged != 0)).any():
         raise InputError(
-            'prior.kind: no variable is stable, at the first guesses, so none is "stationary".',
+            'prior.kind: no variable is stable, at the starting values, so none is "stationary".',
             code="conflict",
         )
     return stable

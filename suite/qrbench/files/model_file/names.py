@@ -158,7 +158,7 @@ class Scope:
 
     def rows(self, key: str) -> Known:
         if self.known is None:
-            raise InputError(f"{key}: this varies by row, and there are no data to take it from.")
+            raise InputError(f"{key}: this varies in time, and there are no data to take it from.")
         return self.known
 
     def take(self, name: str, key: str, sensors: np.ndarray | list[None] | None = None) -> Any:

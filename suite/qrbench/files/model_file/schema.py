@@ -207,7 +207,7 @@ class ParameterTable(Table):
     @model_validator(mode="after")
     def _check_bounds(self) -> "ParameterTable":
         if not self.lower < self.initial < self.upper:
-            raise ValueError("the first guess `initial` must lie strictly between `lower` and `upper`.")
+            raise ValueError("the starting value `initial` must lie strictly between `lower` and `upper`.")
         return self
 
 

@@ -121,7 +121,7 @@ def calibrate(
             runs.forget_failures()
             first = _failure(*error.failures[0], runs, folder is not None)
             raise InputError(
-                f"The system ran neither with the guesses nor with values around them. {_sentence(first)}",
+                f"The system ran neither with the starting values nor near them. {_sentence(first)}",
                 code=error.code,
             ) from None
         except InputError:

@@ -39,7 +39,7 @@ def refusal(problem: Problem) -> str | None:
     if problem.parameters is not None:
         return "it has unknown [parameters], and `qrbench score` takes back only Q and R"
     if problem.R_varies:
-        return "its R changes from row to row, and `qrbench score` takes back one matrix"
+        return "its R changes with time, and `qrbench score` takes back one matrix"
     for operator in (problem.model, problem.observe):
         if not isinstance(operator, (Linear, Affine, Interpolation, Function, *_CONSTANTS)):
             return f"there is no file format for its operator {type(operator).__name__}"

@@ -18,7 +18,7 @@ from qrbench.systems.noise import Noise
 from qrbench.systems.operators import Operator
 
 FEATURES = {
-    "varying": "a model that varies from row to row",
+    "varying": "a model that varies in time",
     "G": "model error that enters by G, or per unit of time",
     "runs": "several runs",
 }

@@ -42,8 +42,8 @@ class Record:
                 )
             if (rows := file.windows.training + file.record.origins * file.windows.test) > len(table):
                 raise InputError(
-                    f"windows: the training rows and {file.record.origins} test windows take {rows:,} rows, "
-                    f"but the record has {len(table):,}.",
+                    f"windows: the training window and {file.record.origins} test windows take {rows:,} "
+                    f"time steps, but the record has {len(table):,}.",
                     code="too-few-data",
                 )
         return cls(file, origin, code, table)

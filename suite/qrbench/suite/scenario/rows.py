@@ -78,7 +78,7 @@ def check_names(truth: TruthTable, source: ModelSource) -> None:
             if name not in used:
                 raise InputError(f"truth.{key}.{name}: the model has no {key[:-1]} of this name.")
     if not isinstance(truth.dt, int | float | None) and not source.continuous:
-        raise InputError("truth.dt: uneven rows need continuous time: `A`, or a `step` that takes dt.")
+        raise InputError("truth.dt: uneven time steps need continuous time: `A`, or a `step` that takes dt.")
     if source.file.observations.run is not None:
         raise InputError("observations.run: a scenario makes its runs by truth.run_length.")
 
@@ -95,9 +95,7 @@ def make_rows(truth: TruthTable, code: Code, spin_up: int, rows: int, label: str
     if truth.dt is not None:
         dt = series(truth.dt, "truth.dt", clock)
         if dt.min() <= 0:
-            raise InputError(
-                f"truth.dt: the time between rows must be positive, but it reaches {dt.min():g}."
-            )
+            raise InputError(f"truth.dt: the time step must be positive, but it reaches {dt.min():g}.")
         clock = clock * dt[0] if np.ptp(dt) == 0 else np.cumsum(dt) - np.cumsum(dt)[spin_up]
     runs = None
     if truth.run_length is not None:
