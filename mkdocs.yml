@@ -96,3 +96,4 @@ nav:
       - The package qrbench: reference/qrbench.md
       - The package qrbench.toolkit: reference/toolkit.md
       - result-format.md
+      - Upgrading: changelog.md

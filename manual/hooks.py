@@ -28,6 +28,7 @@ _LINK = re.compile(r"\[([^\]]*)\]\((?!https?:|#)([^)# ]+)([^)]*)\)")
 _WARNING = re.compile(r"^\| ((?:`[a-z0-9-]+`,? ?)+) \| (.+) \| (.+) \|$", re.MULTILINE)
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 _LANGUAGES = {".py": "python", ".toml": "toml", ".sh": "sh", ".awk": "awk"}
+_ROOT_PAGES = {"CHANGELOG.md": "changelog.md", "CONTRIBUTING.md": "contributing.md"}
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
@@ -46,7 +47,8 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     for path in REPORT.rglob("*.*"):
         if path.suffix != ".md":
             files.append(File.generated(config, f"report/{path.relative_to(REPORT)}", abs_src_path=str(path)))
-    pages["contributing.md"] = (ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8")
+    for source, name in _ROOT_PAGES.items():
+        pages[name] = (ROOT / source).read_text(encoding="utf-8")
     for name, text in pages.items():
         files.append(File.generated(config, name, content=text))
     return files
@@ -56,7 +58,7 @@ def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
     name = page.file.src_uri
     if name == "warnings.md":
         markdown = _WARNING.sub(_with_links_to_codes, markdown)
-    if name != "contributing.md" and page.file.generated_by:
+    if name not in _ROOT_PAGES.values() and page.file.generated_by:
         return markdown
 
     def moved(link: re.Match[str]) -> str:
@@ -86,8 +88,8 @@ def _in_site(path: str) -> str | None:
             return "report/index.html"
         case ["reports", *rest]:
             return re.sub(r"\.md$", ".html", "/".join(["report", *rest]))
-        case ["CONTRIBUTING.md"]:
-            return "contributing.md"
+        case [name]:
+            return _ROOT_PAGES.get(name)
     return None
 
 
