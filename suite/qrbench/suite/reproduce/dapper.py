@@ -59,11 +59,19 @@ FILTERS = (
     Setting("L63 EnKF, 100 members", "0.56", "enkf", 100, 1.01),
     Setting("L63 ETKF, 10 members", "0.60", "etkf", 10, 1.02, True),
 )
+_STRAYS = Known(
+    "Likely chance: on some truths the smoother strays for a while. DAPPER 1.7.1's own scores on three "
+    "truths were 0.47, 0.47 and 0.55, and ours on ten were 0.46 to 0.54.",
+    0.46,
+    0.55,
+)
 VARIATIONAL = (
     Setting("L63 3D-Var", "1.04", "3dvar", static=0.1),
     Setting("L96 3D-Var", "0.41", "3dvar", static=0.02),
     Setting("L63 IEnKS, 10 members", "0.31", "ienks", 10, 1.02, True),
-    Setting("L96 IEnKS, 25 members, every 12", "0.46", "ienks", 25, 1.2, True, every=12, truths=3),
+    Setting(
+        "L96 IEnKS, 25 members, every 12", "0.46", "ienks", 25, 1.2, True, every=12, truths=3, known=_STRAYS
+    ),
     *(
         Setting(f"L96 4D-Var, window {window}", score, "4dvar", every=4, window=window, static=B, truths=1)
         for window, B, score in ((1, 0.2, "0.46"), (2, 0.1, "0.39"), (4, 0.02, "0.37"), (6, 0.015, "0.385"))
