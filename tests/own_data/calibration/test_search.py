@@ -66,6 +66,11 @@ def test_stations_on_the_earth_and_without_positions_and_with_dates():
         assert (np.abs(z_scores(calibrate(partial(placed, change), GUESSES))) < 2.5).all()
 
 
+def test_a_system_that_simulates_with_the_filters_values_is_refused():
+    with refused("truth-ignored"):
+        calibrate(lambda filter, truth, seed: run(filter, truth and filter, seed), GUESSES)
+
+
 @pytest.mark.parametrize("name", ["no effect", "more q", "another seed"])
 def test_a_parameter_that_the_departures_cannot_determine_is_named(name):
     def system(filter, truth, seed):

@@ -67,11 +67,20 @@ class Runs:
             folders = [self.folder(request) for request in requests]
             self._make([folder for folder in folders if not self._finished(folder)])
             answers = map(self._from_folder, folders)
+        first, twins = not self.answered, set()
         for request, answer in zip(requests, answers):
             self.answered += 1
             if isinstance(answer, Coded):
                 self.failures.append((request, answer))
+            elif first and request.truth and answer.omb.std() > 0:
+                twins.add(hashlib.sha256(answer.omb.tobytes()).digest())
             yield answer
+        if len(twins) == 1 and not self.failures:
+            raise InputError(
+                "Changing the values in `truth` changed no departure. The system must simulate its "
+                "observations with those, not with the values in `filter`. Mend it, and use a new folder.",
+                code="truth-ignored",
+            )
         unread = [reason for _, reason in self.failures if reason.code == "run-unreadable"]
         if len(unread) == self.answered:  # other values would not help
             raise InputError(f"No run of the first round can be used: {unread[0]}.", code="run-unreadable")
