@@ -154,6 +154,12 @@ def test_a_prior_far_from_the_data_is_named():
     assert "first-outlier" in told(NOISE[1], model | {"prior": {"mean": [12.0], "cov": 0.5}})
 
 
+def test_a_wrong_prior_that_fades_slowly_is_not_taken_for_heavy_tails():
+    model = {"model": {"F": [[1.0]]}, "prior": {"mean": [0.0], "cov": 1.0}}
+    model |= {"Q": {"initial": 0.01}, "R": {"initial": 1.0}}
+    assert "first-outlier" in qrbench.assess(300 + 0.1 * LEVEL + NOISE[1], model).warning_codes
+
+
 @pytest.mark.parametrize(("period", "name"), [(360, "360"), (2 * np.pi, "6.28")])
 def test_an_angle_that_wraps_is_named_until_it_has_its_period(period, name):
     heading = (LEVEL + NOISE[1] - np.median(LEVEL)) * period / 200 % period

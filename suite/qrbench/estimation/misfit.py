@@ -59,13 +59,14 @@ _FAULTS = {
     ),
     "first-outlier": (
         "tails",
-        "start with an outlier ({}): the prior is far from the data, or the first value is faulty",
+        "start with an outlier ({}): the prior (in filterpy, x and P) is far from the data, or the first "
+        "value is faulty",
     ),
     "biased": ("bias", "are biased ({}): the model may lack an offset, a drift or an input"),
     "not-white": (
         "whiteness",
-        "are not white ({}): the model misses some dynamics or an input, or the errors are correlated "
-        "in time",
+        "are not white ({}): the model misses some dynamics or an input, the errors are correlated in time, "
+        "or the ratio of Q to R is wrong",
     ),
     "outlier": (
         "tails",
@@ -327,10 +328,13 @@ class _Sensor:
             largest = f"{abs(check.extreme):.3g} standard deviations {self.labels.row(row)}"
             rest = np.delete(self.standardised, row)
             rest = rest[np.isfinite(rest)]
-            if not extreme or np.mean((rest - rest.mean()) ** 4) > _MATTERS.kurtosis * rest.var() ** 2:
+            # A wrong prior takes some steps to fade, and those would pass for heavy tails.
+            if extreme and not np.isfinite(self.values[:row]).any():
+                yield "first-outlier", largest
+            elif not extreme or np.mean((rest - rest.mean()) ** 4) > _MATTERS.kurtosis * rest.var() ** 2:
                 yield "heavy-tails", f"kurtosis {check.kurtosis:.3g}, not 3; the largest is {largest}"
             else:
-                yield "outlier" if np.isfinite(self.values[:row]).any() else "first-outlier", largest
+                yield "outlier", largest
         if check.consistency_p < self.level and not 1 / least.size < check.mean_square < least.size:
             yield "wrong-size", f"their mean square is {check.mean_square:.3g} times it"
 
