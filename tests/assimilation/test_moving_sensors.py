@@ -109,7 +109,7 @@ def test_a_large_grid_is_smoothed_with_a_lag_and_has_no_e_step():
 
 def test_positions_must_cover_every_value():
     problem = wandering(GRIDS[0])
-    with refused(None, "row 2", "column 1"):
+    with refused(None, "step 2", "column 1"):
         problem.replace(observations=np.ones((6, 5)))
     short = Localisation(1.0, GRIDS[0].positions, problem.localisation.sensors[:4])
     with refused(None, "Localisation", "4"):

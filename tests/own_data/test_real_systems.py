@@ -243,7 +243,7 @@ def changed(**tables):
         (
             DATA.assign(sd=DATA.time),
             changed(observations={"errors": "sd"}),
-            ["bad-value", "row 1"],
+            ["bad-value", "step 1"],
         ),
         (DATA.assign(t=1.0), python_model(lambda x, t, a, b: x), ["ambiguous", "'t'"]),
         (

@@ -143,7 +143,7 @@ def test_sensors_interpolate_their_own_field_in_their_own_row():
         assert_allclose(sensors(state, row), expected)
         assert_allclose(sensors.sparse_at(row) @ state, expected)
         assert_allclose(sensors.jacobian(state, row) @ state, expected)
-    with refused(None, "2.1", "0.0", "row 1"):
+    with refused(None, "2.1", "0.0", "step 1"):
         Interpolation(grid, [[0, 0], [2.1, 0]])
 
 

@@ -76,6 +76,7 @@ class RtpsAdaptivePublished(RtpsAdaptive):
     name = "rtps-adaptive-published"
     revision = 1
     mark = "published"
+    tunable = {"smoothing": (10.0, 30.0, 100.0, 300.0)}
     smooths_traces = False
 
 

@@ -226,7 +226,9 @@ class Plan:
             found.findings = signs or [_untested("no fit was accepted")]
         else:
             found.notes = [Coded(f"chose-{best.name}", f"Chose {WAYS[best.name]}."), *found.notes]
-            found.findings = found.findings or [_untested("the fit was cut short or passed over")]
+            found.findings = found.findings or [
+                _untested("the fit was stopped early, or an earlier fit forecast better")
+            ]
         doubts = {
             _NO_GAIN: verdict == "failed" or (best is guess and bool(self.met)),
             _FEW: self.few and best.name in ("ensemble", "em-fast"),
@@ -244,7 +246,7 @@ class Plan:
 
 
 def _untested(reason: str) -> Coded:
-    return Coded("not-tested", f"Bias, autocorrelation, tails and drift were not tested, as {reason}.")
+    return Coded("not-tested", f"No bias, autocorrelation, tails or drift were fitted, as {reason}.")
 
 
 def _off_zero(found: Estimate, problem: Problem) -> Estimate:

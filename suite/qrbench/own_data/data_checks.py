@@ -103,7 +103,8 @@ def check_sizes(data: Observations, spec: ModelSpec) -> None:
     advice = (
         "Are the observations transposed? A row is a time step."
         if rows == sensors
-        else "H needs one row for each column; observations.columns or --column chooses columns."
+        else "Say what each column observes, with observations.H, variables or networks, or choose columns "
+        "with observations.columns or --column."
     )
     raise InputError(
         f"{data.source} has {counted(columns, 'column')} of observations ({listed(data.names)}), "

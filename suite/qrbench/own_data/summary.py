@@ -73,7 +73,8 @@ def trust(result: Findings) -> Trust:
     ]
     doubts = [
         "The fit has not converged." * (result.converged is False),
-        "It takes the errors to be white, and they were found not to be." * bool(extension_advice(result)),
+        "It leaves out a bias, autocorrelation, heavy tails or drift that was found in the errors."
+        * bool(extension_advice(result)),
         f"The standard error is over half the estimate for {joined(vague)}." * bool(vague),
         skipped and f"There is no verdict from {skipped}.",
         read_warnings(result.warnings),
@@ -155,7 +156,7 @@ def extension_advice(result: Findings) -> list[str]:
     if not estimate.white or not (rest := [kind for kind in found if kind not in adopted]):
         return []
     keys = ", ".join(f"{kind} = true" for kind in rest if kind != "drift")
-    how = f" To change that, write [extensions] {keys}." if keys else ""
+    how = f" To change that, write [extensions] {keys} in a model file." if keys else ""
     return [f"The estimate's own Q and R were fitted without {' and '.join(rest)}.{how}"]
 
 

@@ -181,7 +181,7 @@ def test_a_drift_scales_the_error_that_enters_by_G():
         ({"truth.columns.c": {"kind": "sinusiod"}}, "sinusoid"),
         ({"truth.parameters": None}, "truth.parameters.a"),
         ({"truth.parameters.a": 3.0}, "outside the bounds"),
-        ({"truth.dt": [1.0, 2.0]}, "uneven rows need continuous time"),
+        ({"truth.dt": [1.0, 2.0]}, "continuous time"),
         ({"truth.dt": 0}, "must be positive"),
         ({"interval": [1, 2]}, "truth.interval: expected a list of 3"),
         ({"interval": 0}, "truth.interval: it should be greater"),

@@ -72,7 +72,8 @@ class Probes:
         count = problem.Q_structure.count + problem.R_structure.count
         if not 0 < count <= _MOST_PARAMETERS:
             return (
-                f"it carries probes for each parameter, from 1 to {_MOST_PARAMETERS}, and there are {count}"
+                f"it takes 1 to {_MOST_PARAMETERS} parameters, and the structure of Q has "
+                f"{problem.Q_structure.count} and that of R {problem.R_structure.count}"
             )
         if problem.cycles < _FEWEST_CYCLES:
             return f"it needs {_FEWEST_CYCLES} time steps with observations"

@@ -57,6 +57,9 @@ class Points:
             f"{name!r} ({seen[:, types == name].sum():,})" for name in sorted(filter(None, set(self.types)))
         ]
         where = "lat and lon" if self.sphere else "y and x" if self.positions.shape[-1] == 2 else "x"
+        # The ranges show a wrong unit, such as kilometres for grid points.
+        ranges = [f"{axis.min():.4g} to {axis.max():.4g}" for axis in self.positions[seen].T if axis.size]
+        where += f" ({', '.join(ranges)})"
         return (
             f"{counted(seen.sum(), 'point observation')} by {where} at {counted(len(values), 'time')}, "
             f"at most {seen.sum(axis=1).max():,} at once{', with errors' * (self.errors is not None)}"

@@ -18,7 +18,8 @@ ADVICE = {
     "truncated": "The outlier test cut the tails off, so R describes the rows that passed and is too low for "
     "all. Stating it tightens the test further. --keep counts the others.",
     "spread": "Desroziers' estimate is exact only if the system weighs observation and background rightly. "
-    "Otherwise it is one step from the stated errors: assimilate again with it, and repeat.",
+    "Otherwise it is one step from the stated errors. Assimilating again with it, and repeating, finds R "
+    "only if the background error is right; else R absorbs that fault. `qrbench calibrate` fits both.",
     "disagreement": "Desroziers' estimate needs a near-optimal gain. The fits against distance take all that "
     "is uncorrelated for R, and all that is correlated for HBH. One of these does not hold.",
     "correlated": "The fits against distance take correlated observation errors, as along a track, for HBH. "

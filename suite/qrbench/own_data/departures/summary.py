@@ -96,7 +96,10 @@ def trust(result: Diagnosed) -> Trust:
         "background error can pass for a wrong observation error." * ("spread" in found),
         read_warnings(result.warnings),
     ]
-    return Trust.of(faults, doubts, "No warning was raised. Each method still rests on its assumptions.")
+    caveat = (
+        "But an R that was tuned to these departures agrees with them under a wrong background error too."
+    )
+    return Trust.of(faults, doubts, f"No warning was raised. {caveat}")
 
 
 def stated_lines(result: Diagnosed, ranking: Sequence[stated.Stated]) -> list[Line]:

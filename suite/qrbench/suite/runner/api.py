@@ -102,9 +102,12 @@ def run(
     chosen_scenarios, chosen_methods = _listed(scenarios, "scenario"), _listed(methods, "method")
     if track is not None and chosen_scenarios:
         raise InputError("--track is a fixed list of scenarios: leave out --scenario.", code="bad-option")
-    if against is not None and (not chosen_methods or profile or sweep or seed != 0):
+    if against is not None and not chosen_methods:
+        raise InputError("--against needs a --method to rank.", code="bad-option")
+    if against is not None and (profile or sweep or seed != 0):
         raise InputError(
-            "--against needs a --method, and takes no --profile, --set or --seed: the reference fixes those.",
+            "--against takes no --profile, --set or --seed: the reference fixes those. To develop a method "
+            "on another seed, leave --against out, and name its rivals with --method.",
             code="bad-option",
         )
     if against is not None and track is None and not chosen_scenarios:
