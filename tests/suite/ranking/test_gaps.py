@@ -6,6 +6,7 @@ import qrbench
 from qrbench.suite.ranking.entrants import all_rows, entrants
 from qrbench.suite.ranking.gaps import behind, gaps
 from qrbench.suite.ranking.metrics import HEADLINE, METRICS
+from qrbench.suite.ranking.wording import caveats
 from suite.ranking.invented import runs, stored
 
 
@@ -20,6 +21,16 @@ def test_groups_weigh_the_same_and_no_run_counts_as_worse_than_a_failure(tmp_pat
     found = gaps(field(tmp_path, rows, {"s": {"group": "g"}, "t": {"group": "g"}, "u": {"group": "h"}}))
     assert found["ratio"].to_dict() == pytest.approx({"oracle": 1, "a": (6**0.5 * 1.1) ** 0.5, "b": 3})
     assert found["low"].isna().all()
+
+
+def test_a_group_of_single_runs_has_the_interval_of_one_scenario_with_those_replicates(tmp_path):
+    s, t = [1.1, 1.5, 1.2], [1.0, 1.05, 1.02, 1.07]
+    values = {f"{group}{place}": v for group, own in (("s", s), ("t", t)) for place, v in enumerate(own)}
+    rows = [row for name, v in values.items() for row in runs(name, "a", [v]) + runs(name, "oracle", [1])]
+    entered = field(tmp_path, rows, {name: {"group": name[0]} for name in values})
+    welch = stats.ttest_ind(np.log(s) / 2, -np.log(t) / 2, equal_var=False).confidence_interval()
+    assert list(gaps(entered).loc["a", ["low", "high"]]) == pytest.approx(np.exp(welch))
+    assert [note.code for note in caveats(entered, METRICS[HEADLINE])] == ["joined-replicates"]
 
 
 def test_the_interval_of_two_scenarios_is_welchs(tmp_path):

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from qrbench.suite.ranking.entrants import BASELINES, IDEAL, ORACLE, RUN, marks
-from qrbench.suite.ranking.gaps import filled_losses, on_same_run, scenario_weights
+from qrbench.suite.ranking.gaps import filled_losses, on_same_run, scenario_pools, scenario_weights
 from qrbench.suite.ranking.metrics import Metric
 from qrbench.suite.ranking.scope import Scope
 from qrbench.suite.ranking.standings import LEVEL, NEGLIGIBLE, Block, mean_interval, standings
@@ -175,11 +175,8 @@ def _board(rows: pd.DataFrame, metric: Metric) -> pd.DataFrame:
 
 
 def blocks_of(rows: pd.DataFrame, table: pd.DataFrame) -> list[Block]:
-    """A drawn scenario is a pool of its own: to resample its replicates is to resample its systems."""
     boards, weights = table.columns.get_level_values("board"), scenario_weights(rows)
-    pools = dict(
-        zip(rows["board"].tolist(), rows["board"].where(rows["drawn"], rows["scenario_group"]).tolist())
-    )
+    pools = scenario_pools(rows)
     return [Block(np.flatnonzero(boards == name), weights[name], pools[name]) for name in boards.unique()]
 
 

@@ -84,6 +84,12 @@ def scenario_weights(rows: pd.DataFrame) -> dict[str, float]:
     return {board: 1 / (len(groups) * groups[key[0]] * sizes[key]) for board, key in about.items()}
 
 
+def scenario_pools(rows: pd.DataFrame) -> dict[str, str]:
+    """A drawn scenario is a pool of its own: to resample its replicates is to resample its systems."""
+    pools = rows["board"].where(rows["drawn"], rows["scenario_group"])
+    return dict(zip(rows["board"].tolist(), pools.tolist()))
+
+
 def balanced_means(rows: pd.DataFrame, values: pd.Series) -> pd.DataFrame:
     """Each method's `mean` of the values that it has, by the scenarios' weights, and `half` its interval."""
     (places, methods), (columns, boards) = (pd.factorize(rows[key], sort=True) for key in ("method", "board"))
@@ -100,10 +106,18 @@ def balanced_means(rows: pd.DataFrame, values: pd.Series) -> pd.DataFrame:
         weights /= weights.sum(axis=1, keepdims=True)
         means = summed(numbers) / np.maximum(counts, 1)
         squares = summed((numbers - means.ravel()[cells]) ** 2)
-        variances = np.where(counts > 0, weights**2 * squares / (counts * (counts - 1)), 0)  # NaN for one run
-        variance = variances.sum(axis=1)
+        variances = np.where(counts > 1, weights**2 * squares / (counts * (counts - 1)), 0)
+        # Scenarios with one run are joined within their pool, as in `standings.strata`.
+        pools = pd.Series(scenario_pools(rows))[boards].to_numpy()
+        single, together = counts == 1, (pools[:, None] == pools).astype(float)
+        joined = single @ together
+        scatter = (weights * (means - (single * means) @ together / joined)) ** 2 * joined / (joined - 1)
+        pooled = np.where(single, np.nan_to_num(scatter) * single @ together, 0)
+        first = single & (single @ np.triu(together) == 1)  # a pool is counted once
+        variances += np.where(first, np.where(joined > 1, pooled, np.nan), 0)
+        variance, sizes = variances.sum(axis=1), np.where(single, joined, counts)
         # Satterthwaite's degrees of freedom: one noisy scenario can hold most of the variance.
-        freedom = variance**2 / (variances**2 / np.maximum(counts - 1, 1)).sum(axis=1)
+        freedom = variance**2 / (variances**2 / np.maximum(sizes - 1, 1)).sum(axis=1)
     half = np.sqrt(variance) * stdtrit(np.nan_to_num(freedom, nan=1), (1 + LEVEL) / 2)
     found = pd.DataFrame({"mean": (weights * means).sum(axis=1), "half": half}, methods.rename("method"))
     return found[counts.any(axis=1)]

@@ -34,7 +34,7 @@ class Pairs:
         return mean_interval(self.losses, list(self.blocks.values()))[0]
 
     def halves(self) -> np.ndarray:
-        """(method, method): half the 95% interval of their difference; NaN if a scenario has one run."""
+        """(method, method): half the 95% interval of their difference; NaN if the noise is unknown."""
         return mean_interval(self.losses[:, None] - self.losses, list(self.blocks.values()))[1]
 
     def apart(self, among: list[str], rival: str) -> list[str]:

@@ -13,7 +13,14 @@ from qrbench.suite.ranking.boards import blocks_of
 from qrbench.suite.ranking.entrants import BASELINES, FIRST_GUESS, RUN
 from qrbench.suite.ranking.gaps import filled_losses
 from qrbench.suite.ranking.metrics import Metric
-from qrbench.suite.ranking.standings import LEVEL, NEGLIGIBLE, places, resampled_means, weighted_mean
+from qrbench.suite.ranking.standings import (
+    LEVEL,
+    NEGLIGIBLE,
+    places,
+    resampled_means,
+    shows_noise,
+    weighted_mean,
+)
 
 if TYPE_CHECKING:
     from qrbench.suite.store import Results
@@ -67,7 +74,7 @@ def agreement(
         table = filled_losses(rows, metric).loc[methods]
         losses, blocks = table.to_numpy(), blocks_of(rows[rows["common"]], table)
         means = weighted_mean(losses, blocks)[0][None]
-        if all(len(block.columns) > 1 for block in blocks):
+        if shows_noise(blocks):
             # The bootstrap's draws are the same each time, so those of one field are turned round.
             means = np.vstack([means, resampled_means(losses, blocks)[:: -1 if ranks else 1]])
         ranks.append(pd.DataFrame(places(means)).rank(axis=1))

@@ -22,13 +22,33 @@ class Block:
     pool: str  # the scenarios of one pool are resampled among themselves
 
 
+def strata(blocks: Sequence[Block]) -> list[Block]:
+    """The same runs and weights, with the scenarios of a pool that have only one run each joined as one.
+
+    Their scatter stands in for that of the replicates they lack. It includes the differences between the
+    scenarios, and so errs on the wide side. Survey statisticians call this collapsing strata.
+    """
+    joined: dict[tuple[str, float], list[Block]] = {}
+    for block in blocks:
+        if len(block.columns) == 1:
+            joined.setdefault((block.pool, block.weight), []).append(block)
+    return [block for block in blocks if len(block.columns) != 1] + [
+        Block(np.concatenate([block.columns for block in own]), weight * len(own), f"{pool}/{weight}")
+        for (pool, weight), own in joined.items()
+    ]
+
+
+def shows_noise(blocks: Sequence[Block]) -> bool:
+    return all(len(block.columns) > 1 for block in strata(blocks))
+
+
 def weighted_mean(table: np.ndarray, blocks: Sequence[Block]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Over the last axis: the mean, its standard error from the replicates, and the degrees of freedom.
 
-    The last two are NaN if a scenario has only one run.
+    The last two are NaN if one of the `strata` has only one run.
     """
     mean, variance, squares = np.zeros((3, *table.shape[:-1]))
-    for block in blocks:
+    for block in strata(blocks):
         runs, count = table[..., block.columns], len(block.columns)
         own = block.weight**2 * runs.var(axis=-1, ddof=1) / count if count > 1 else np.nan
         mean += block.weight * runs.mean(axis=-1)
@@ -92,6 +112,7 @@ def resampled_means(losses: np.ndarray, blocks: Sequence[Block]) -> np.ndarray:
     All methods get the same draws, so their differences stay paired.
     """
     rng, total = np.random.default_rng(0), np.zeros((RESAMPLES, len(losses)))
+    blocks = strata(blocks)
     freedom = sum(len(block.columns) - 1 for block in blocks)
     doubt = np.sqrt(
         freedom / rng.chisquare(freedom, (RESAMPLES, 1))
@@ -116,7 +137,7 @@ def standings(losses: np.ndarray, blocks: Sequence[Block]) -> dict[str, np.ndarr
     rank = places(weighted_mean(losses, blocks)[0])
     tier = tiers(rank, told_apart(losses, blocks))
     low = high = np.full(len(rank), np.nan)
-    if all(len(block.columns) > 1 for block in blocks):
+    if shows_noise(blocks):
         shares = (1 - RANK_LEVEL) / 2, (1 + RANK_LEVEL) / 2
         low, high = np.quantile(places(resampled_means(losses, blocks)), shares, axis=0, method="nearest")
     return {

@@ -7,6 +7,7 @@ import pandas as pd
 
 from qrbench.errors import Coded
 from qrbench.suite.ranking.entrants import BASELINES, FIRST_GUESS, ORACLE
+from qrbench.suite.ranking.gaps import scenario_pools
 from qrbench.suite.ranking.metrics import Metric
 
 FEW_REPLICATES = 5
@@ -84,9 +85,15 @@ def caveats(rows: pd.DataFrame, metric: Metric) -> list[Coded]:
     """What a reader must know before trusting a board made from these rows."""
     notes = {}
     replicates = rows[rows["common"]].drop_duplicates(["board", "seed", "replicate"]).groupby("board").size()
-    if replicates.min() == 1:
+    single = pd.Series(scenario_pools(rows))[replicates.index[replicates == 1]]
+    if single.value_counts().eq(1).any():
         notes["one-replicate"] = (
             "With one replicate there are no intervals or ties, and the order may be chance."
+        )
+    elif len(single):
+        notes["joined-replicates"] = (
+            f"{len(single)} scenarios have only one replicate. The scatter among those of a group stands in "
+            "for their noise, which widens the intervals."
         )
     elif replicates.sum() < 2 * FEW_REPLICATES and replicates.min() < FEW_REPLICATES:
         notes["few-replicates"] = (
