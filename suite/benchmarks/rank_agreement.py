@@ -14,6 +14,7 @@ import pandas as pd
 import qrbench
 from benchmarks import table
 from qrbench.suite.ranking.boards import scope_board
+from qrbench.suite.ranking.entrants import all_rows
 from qrbench.suite.ranking.scope import Scope
 from qrbench.suite.ranking.standings import RANK_LEVEL
 
@@ -26,9 +27,8 @@ def agreement(one: qrbench.Results, other: qrbench.Results) -> dict[str, float]:
         raise SystemExit("The two runs are of different editions.")
     boards = []
     for own, rival in ((one, other), (other, one)):
-        rows = own.scores
-        shared = rows["scenario"].isin(rival.scores["scenario"]) & rows["method"].isin(rival.scores["method"])
-        boards.append(scope_board(Scope.of(replace(own, scores=rows[shared]))).set_index("method"))
+        shared = own.scores["method"].isin(rival.scores["method"])
+        boards.append(scope_board(Scope.of(replace(own, scores=own.scores[shared]))).set_index("method"))
     names = boards[0]["rank"].dropna().index.intersection(boards[1]["rank"].dropna().index)
     a, b = (board.loc[names] for board in boards)
     both, ranks = pd.concat([a, b]), pd.concat([b, a])["rank"]
@@ -42,17 +42,24 @@ def agreement(one: qrbench.Results, other: qrbench.Results) -> dict[str, float]:
 
 
 def halves(results: qrbench.Results) -> Iterator[list[qrbench.Results]]:
-    """Of the scenarios with four replicates or more. Pairs with reciprocal first guesses stay together."""
-    rows, rng = results.scores, np.random.default_rng(0)
-    pairs = rows.groupby("scenario")["replicate"].max().add(1).floordiv(2)
+    """Two parts that share no random numbers, and so are as independent as runs at two seeds.
+
+    Pairs of replicates with reciprocal starting values stay together, unless a scenario has only one pair.
+    Scenarios with one replicate are dealt out whole within their group, which makes the test harder.
+    """
+    rows, rng = all_rows(results), np.random.default_rng(0)
+    counts = rows.groupby("board")["replicate"].transform("max") + 1
+    decks = rows["board"].where(counts > 1, rows["scenario_group"])
+    cards = (rows["replicate"] // (1 + counts.ge(4))).astype(str).where(counts > 1, rows["board"])
+    keys = list(zip(decks, cards))
     for _ in range(SPLITS):
         sides = {
-            (name, pair): place % 2
-            for name, count in pairs.items()
-            for place, pair in enumerate(rng.permutation(count)[: count // 2 * 2])
+            (deck, card): place % 2
+            for deck, own in cards.groupby(decks)
+            for place, card in enumerate(rng.permutation(own.unique())[: own.nunique() // 2 * 2])
         }
-        side = np.array([sides.get(key, -1) for key in zip(rows["scenario"], rows["replicate"] // 2)])
-        yield [replace(results, scores=rows[side == each]) for each in (0, 1)]
+        side = np.array([sides.get(key, -1) for key in keys])
+        yield [replace(results, scores=results.scores.loc[rows.index[side == each]]) for each in (0, 1)]
 
 
 def main(*folders: str) -> None:
@@ -61,9 +68,15 @@ def main(*folders: str) -> None:
     runs = [qrbench.load_results(folder) for folder in folders]
     if len(runs) == 2 and set(runs[0].scores["seed"]) & set(runs[1].scores["seed"]):
         raise SystemExit("The two runs share a seed, so they would agree too well.")
+    shared = set.intersection(*(set(run.scores["scenario"]) for run in runs))
+    runs = [replace(run, scores=run.scores[run.scores["scenario"].isin(shared)]) for run in runs]
     found = pd.DataFrame([agreement(*pair) for pair in ([runs] if len(runs) == 2 else halves(runs[0]))])
     table.header(*found.columns)
     table.row(*(f"{value:.3g}" for value in found.mean()))
+    if len(found) > 1:
+        print(
+            f"The means of {SPLITS} splits. The least correlation was {found['rank correlation'].min():.3g}."
+        )
 
 
 if __name__ == "__main__":
