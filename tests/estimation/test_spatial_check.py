@@ -26,7 +26,8 @@ def spatial(said):
     ("truth", "expected"),
     [
         ({"members": 6}, []),
-        ({"lengths": (0.8, 3.5)}, ["try-q-anisotropic"]),
+        # 120 rows show it on only a quarter of the seeds, and the draws differ between processors.
+        ({"lengths": (0.8, 3.5), "rows": 400}, ["try-q-anisotropic"]),
         ({"nugget": 0.2}, ["try-r-distance"]),
         ({"lengths": (0.7, 0.7)}, ["spatial-values"]),
         ({"memory": (0.7, 0), "bias": 0.1}, []),

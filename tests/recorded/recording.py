@@ -24,6 +24,8 @@ from qrbench.toolkit import registry
 FILE = Path(__file__).with_name("outputs.json")
 SEED = 7
 TOLERANCE = 1e-5
+# COBYQA stops at a coarse step, and here a change of 1e-15 in its start moves that end by over 1%.
+ROUGH = {"ml-gradient-published on l63-additive": 0.05}
 # Every method runs on these: dense and linear, then a localised ensemble with Q and R unknown, and R known.
 # They are taken in the first edition, which no tuning moves.
 FOR_METHODS = {
@@ -96,14 +98,14 @@ def _weighted_size(array):
     return float(np.linalg.norm(values + values.std() * np.sin(np.arange(values.size))))
 
 
-def moved(old, new):
+def moved(old, new, name=None):
     """The numbers that differ by more than rounding."""
 
     def same(key, a, b):
         if isinstance(a, float) and isinstance(b, float):
             # A log error magnifies the rounding of the least eigenvalue.
             tolerance = 100 * TOLERANCE if key.endswith("_log_error") else TOLERANCE
-            return math.isclose(a, b, rel_tol=tolerance, abs_tol=1e-7)
+            return math.isclose(a, b, rel_tol=ROUGH.get(name, tolerance), abs_tol=1e-7)
         return a == b
 
     pairs = {
@@ -112,13 +114,14 @@ def moved(old, new):
     return [f"{key} {a} -> {b}" for key, (a, b) in pairs.items() if not same(key, a, b)]
 
 
-def objection(old, new):
+def objection(old, new, name=None):
     """Why `new` may not take the place of `old`, if it may not."""
     if any(after < before for before, after in zip(old["revisions"], new["revisions"])):
         return "a revision was lowered"
-    if moved(old, new) and (old["revisions"], old["inputs"]) == (new["revisions"], new["inputs"]):
+    changes = moved(old, new, name)
+    if changes and (old["revisions"], old["inputs"]) == (new["revisions"], new["inputs"]):
         return (
-            f"{', '.join(moved(old, new)[:3])}. If that is meant, raise the method's `revision`, or REVISION "
+            f"{', '.join(changes[:3])}. If that is meant, raise the method's `revision`, or REVISION "
             "in revision.py if the core changed, then run `make record`"
         )
     return None
@@ -130,9 +133,9 @@ def record(file=FILE):
     outputs, objections = {name: output(name) for name in sorted(cases())}, []
     for name in sorted(outputs.keys() & recorded.keys()):
         old, new = recorded[name], outputs[name]
-        if cause := objection(old, new):
+        if cause := objection(old, new, name):
             objections.append(f"{name}: {cause}.")
-        elif not moved(old, new):  # or changes below the tolerance could add up unseen
+        elif not moved(old, new, name):  # or changes below the tolerance could add up unseen
             new["numbers"] = old["numbers"]
     if not objections:
         lines = (f"{json.dumps(k)}:{json.dumps(v, separators=(',', ':'))}" for k, v in outputs.items())

@@ -17,7 +17,7 @@ RECORDED = json.loads(recording.FILE.read_text())
 def test_numbers_change_only_with_a_revision(name):
     assert name in RECORDED, "A new case: run `make record`."
     old, new = RECORDED[name], recording.output(name)
-    assert recording.objection(old, new) is None
+    assert recording.objection(old, new, name) is None
     assert (old["revisions"], old["inputs"]) == (new["revisions"], new["inputs"]), "Run `make record`."
 
 
